@@ -1,0 +1,59 @@
+"""Exact Gaussian fields at the sites that the benchmarks use. Nothing here uses hpipe."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from scipy.special import gamma, kv
+
+SIDE = 4096
+
+
+@dataclass(frozen=True)
+class Field:
+    """A Matérn field of variance 1, observed with noise."""
+
+    name: str
+    nu: float
+    range: float
+    nugget: float
+
+
+NOISY = Field("noisy", 1.5, 0.05, 1e-2)
+ROUGH = Field("rough", 0.5, 0.05, 1e-3)
+CLEAN = Field("clean", 1.5, 0.05, 1e-5)
+
+
+def matern(distance: np.ndarray, nu: float, length: float) -> np.ndarray:
+    x = np.sqrt(2 * nu) * distance / length
+    if nu in (0.5, 1.5):
+        return (1 + x * (nu == 1.5)) * np.exp(-x)
+    x = np.maximum(x, 1e-30)
+    return 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
+
+
+@functools.lru_cache(maxsize=2)
+def on_lattice(nu: float, length: float, side: int = SIDE, dimensions: int = 2) -> np.ndarray:
+    """Return a field on the lattice i/side in the unit square or cube, by circulant embedding."""
+    lags = np.arange(side + 1) / side
+    distance = np.sqrt(sum(axis**2 for axis in np.ix_(*[lags] * dimensions)))
+    spectrum = scipy.fft.dctn(matern(distance, nu, length), type=1, workers=-1)
+    assert spectrum.min() > -1e-9 * spectrum.max(), "the embedding is too small for this range"
+    mirror = np.r_[: side + 1, side - 1 : 0 : -1]
+    root = np.sqrt(np.maximum(spectrum, 0))[np.ix_(*[mirror] * (dimensions - 1), range(side + 1))]
+    white = np.random.default_rng(2).standard_normal((2 * side,) * dimensions)
+    field = scipy.fft.irfftn(root * scipy.fft.rfftn(white, workers=-1), white.shape, workers=-1)
+    return field[(slice(side),) * dimensions].copy()
+
+
+def scattered(
+    field: Field, n: int, side: int = SIDE, dimensions: int = 2
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return n random lattice sites, the observations there, and the noise-free field."""
+    rng = np.random.default_rng(1)
+    cells = np.unravel_index(rng.choice(side**dimensions, n, replace=False), (side,) * dimensions)
+    truth = on_lattice(field.nu, field.range, side, dimensions)[cells]
+    return np.column_stack(cells) / side, truth + np.sqrt(field.nugget) * rng.standard_normal(n), truth

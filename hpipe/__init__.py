@@ -1,0 +1,68 @@
+"""Gaussian processes for millions of observations, out of core and on Dask."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpipe.errors import HpipeError, HpipeWarning
+    from hpipe.inference.fitting import Fit, fit
+    from hpipe.model.kernels import (
+        Exponential,
+        Matern,
+        PoweredExponential,
+        RationalQuadratic,
+        Spherical,
+        SquaredExponential,
+        Wendland,
+    )
+    from hpipe.model.model import Model
+    from hpipe.pipeline.cluster import cluster
+    from hpipe.pipeline.kriging import krige
+    from hpipe.pipeline.likelihood import loglik
+    from hpipe.pipeline.observations import Observations, open
+    from hpipe.pipeline.prepare import prepare
+    from hpipe.pipeline.simulation import simulate
+    from hpipe.readers.targets import grid
+    from hpipe.tree.methods import ChenStein, Separators
+
+__version__ = "0.1.0"
+
+# Names are imported on first use, so that `hpipe --help` does not wait for numba and Dask.
+_HOMES = {
+    "ChenStein": "tree.methods",
+    "Exponential": "model.kernels",
+    "Fit": "inference.fitting",
+    "HpipeError": "errors",
+    "HpipeWarning": "errors",
+    "Matern": "model.kernels",
+    "Model": "model.model",
+    "Observations": "pipeline.observations",
+    "PoweredExponential": "model.kernels",
+    "RationalQuadratic": "model.kernels",
+    "Separators": "tree.methods",
+    "Spherical": "model.kernels",
+    "SquaredExponential": "model.kernels",
+    "Wendland": "model.kernels",
+    "cluster": "pipeline.cluster",
+    "fit": "inference.fitting",
+    "grid": "readers.targets",
+    "krige": "pipeline.kriging",
+    "loglik": "pipeline.likelihood",
+    "open": "pipeline.observations",
+    "prepare": "pipeline.prepare",
+    "simulate": "pipeline.simulation",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpipe' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"hpipe.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

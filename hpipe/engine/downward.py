@@ -1,0 +1,56 @@
+"""The downward pass: the posterior of each front, from that of its given points.
+
+After the upward pass, C v_S + W v_B + w is standard normal given v_B and all the data.
+"""
+
+from __future__ import annotations
+
+from hpipe.engine.blas import product
+from hpipe.engine.dense import assign, assign_transposed, invert_transposed, solve
+from hpipe.engine.layout import MEAN, PIVOT, SHIFT, SPREAD, Work, view
+from hpipe.engine.scatter import take_block, take_rows
+from hpipe.engine.views import block
+from hpipe.jit import compiled, entry
+from hpipe.tree.tree import Tree
+
+
+@entry
+def downward_pass(tree: Tree, work: Work, kept: Work) -> None:
+    """Fill `kept` with the posterior of the given points of the nodes it has room for.
+
+    The first node's MEAN and SPREAD must already hold the posterior of its given points.
+    """
+    for index in range(len(tree.nodes)):
+        descend(tree, index, work, kept)
+
+
+@compiled
+def descend(tree: Tree, index: int, work: Work, kept: Work) -> None:
+    """Fill MEAN and SPREAD with the mean m and covariance P of v at the node's front."""
+    node = tree.nodes[index]
+    mean, spread, pivot = view(work, index, MEAN), view(work, index, SPREAD), view(work, index, PIVOT)
+    s, b, c = len(pivot), node.n_given, mean.shape[1]
+    mean_own, mean_given = block(mean, 0, 0, s, c), block(mean, s, 0, b, c)
+    spread_own, spread_given = block(spread, 0, 0, s, s), block(spread, s, s, b, b)
+    if index:
+        take_rows(mean_given, view(work, node.parent, MEAN), tree, index)
+        take_block(spread_given, view(work, node.parent, SPREAD), tree, index)
+    assign(view(kept, index, MEAN), 1.0, mean_given)
+    assign(view(kept, index, SPREAD), 1.0, spread_given)
+    if not s:
+        return
+
+    # m_S = -C⁻¹(w + W m_B)
+    coupling = block(pivot, 0, s, s, b)
+    assign(mean_own, -1.0, view(work, index, SHIFT))
+    product(mean_own, 1.0, -1.0, coupling, mean_given)
+    solve(pivot, mean_own)
+
+    # P_SB = -C⁻¹W P_BB, and P_SS = C⁻¹(C⁻ᵀ - W P_BS)
+    across, down = block(spread, 0, s, s, b), block(spread, s, 0, b, s)
+    product(across, 0.0, -1.0, coupling, spread_given)
+    solve(pivot, across)
+    assign_transposed(down, 1.0, across)
+    invert_transposed(block(pivot, 0, 0, s, s), spread_own)
+    product(spread_own, 1.0, -1.0, coupling, down)
+    solve(pivot, spread_own)

@@ -1,0 +1,161 @@
+"""Where each node's matrices lie in the workspace.
+
+A matrix that is dead once its node is done shares memory with every other node's. One that
+passes between parent and child has a place per depth. Only those that a later walk reads
+are kept for each node, so a likelihood needs memory for one path of the tree.
+
+Sizes: a node has s own and b given points, f = s + b, and c columns of data. Its own points
+are *latent*, that is unknowns in the algebra, unless it is a leaf whose observations are
+absorbed directly. l is s if they are latent and 0 if not, and m = l + b.
+"""
+
+from __future__ import annotations
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from hpipe.arrays import Floats, Ints
+from hpipe.engine.views import matrix, room
+from hpipe.engine.workspace import aligned, workspace
+from hpipe.jit import compiled
+from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
+
+(
+    POINTS,  # the front's scaled coordinates, one point per column
+    UPPER,  # [U_BB, U_BS], where UᵀU is the covariance of (given, own)
+    ROOT,  # U_SS
+    WHITENER,  # R, so that R·u is standard normal
+    VALUES,  # the data columns at the front
+    WHITE,  # the data columns, whitened
+    PIVOT,  # the own rows of J, then [C, W] once the own points are eliminated
+    SHIFT,  # the own rows of h, then w = C⁻ᵀh
+    MESSAGE,  # J over the given points
+    LOAD,  # h over the given points
+    PACKED,  # U_BB, folded into half the room
+    MEAN,  # the posterior mean of the front
+    SPREAD,  # its posterior covariance
+    TALL,  # scratch, f by s
+    TALLER,  # more of the same
+    WIDE,  # scratch, s by f
+    WIDER,  # more of the same
+    SQUARE,  # scratch, s by s
+    WEIGHT,  # the likelihood's derivative in the front's covariance
+) = np.arange(19)
+
+#: Targets are predicted this many at a time.
+BATCH = 96
+
+
+class Purpose(enum.Enum):
+    """The walk that a layout serves."""
+
+    LIKELIHOOD = enum.auto()
+    POSTERIOR = enum.auto()
+    GRADIENT = enum.auto()
+    PREDICTION = enum.auto()
+    PRIOR_DRAWS = enum.auto()
+    POSTERIOR_DRAWS = enum.auto()
+    FUNCTIONALS = enum.auto()
+
+
+_ALL_LATENT = (Purpose.PRIOR_DRAWS, Purpose.POSTERIOR_DRAWS, Purpose.FUNCTIONALS)
+
+
+class Work(NamedTuple):
+    """Memory, and the start, rows and columns of each matrix: (nodes, matrices, 3)."""
+
+    memory: Floats
+    places: Ints
+
+    def get(self, node: int, which: int) -> Floats:
+        """Return a node's matrix to Python."""
+        start, rows, columns = self.places[node, which]
+        step = int(room(1, columns))
+        return self.memory[start : start + rows * step].reshape(rows, step)[:, :columns]
+
+
+@compiled
+def view(work: Work, node: int, which: int) -> Floats:
+    """Return a node's matrix to compiled code."""
+    at = work.places
+    found: Floats = matrix(work.memory, at[node, which, 0], at[node, which, 1], at[node, which, 2])
+    return found
+
+
+def _place(count: int, matrices: dict[int, tuple[Ints | int, Ints | int, Ints]]) -> tuple[Ints, int]:
+    """Give each matrix (rows, columns, tenancy) a start. Nodes of one tenancy share memory."""
+    places = np.zeros((count, WEIGHT + 1, 3), dtype=np.int64)
+    end = 0
+    for which, (rows, columns, tenancy) in matrices.items():
+        sizes = np.zeros(tenancy.max() + 1, dtype=np.int64)
+        np.maximum.at(sizes, tenancy, room(rows, columns))
+        places[:, which, 0] = end + (np.cumsum(sizes) - sizes)[tenancy]
+        places[:, which, 1], places[:, which, 2] = rows, columns
+        end += int(sizes.sum())
+    return places, end
+
+
+def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tuple[Ints, int]:
+    """Return the places of the matrices, and the length of the workspace."""
+    nodes = tree.nodes
+    s, b, depth = nodes["n_own"], nodes["n_given"], nodes["depth"]
+    latent = s * ((nodes["kind"] == INNER) | (purpose in _ALL_LATENT))
+    f, m = s + b, latent + b
+    index = np.arange(len(nodes))
+    scratch, path = 0 * index, 2 * depth + (nodes["parent"] + 1 == index)
+    matrices: dict[int, tuple[Ints | int, Ints | int, Ints]] = {
+        POINTS: (axes, f, scratch),
+        UPPER: (b, f, scratch),
+        ROOT: (s, s, scratch),
+        VALUES: (f, c, scratch),
+        WHITE: (s, c, scratch),
+    }
+    if purpose is Purpose.PREDICTION:
+        matrices |= {TALL: (f, BATCH, scratch), TALLER: (b, BATCH, scratch)}
+    if purpose in (Purpose.PREDICTION, Purpose.PRIOR_DRAWS):
+        return _place(len(nodes), matrices)
+
+    def shared(otherwise: Ints) -> Ints:
+        """Twins have one copy, which outlives each of them."""
+        return np.where(np.bincount(twins)[twins] > 1, otherwise.max() + 1 + twins, otherwise)
+
+    revisited = purpose not in (Purpose.LIKELIHOOD, Purpose.FUNCTIONALS)
+    factors = twins if purpose is Purpose.GRADIENT else shared(scratch)
+    matrices |= {
+        ROOT: (s, s, factors),
+        WHITENER: (s, m, factors),
+        PIVOT: (latent, m, twins if revisited else factors),
+        SHIFT: (latent, c, index if revisited else scratch),
+        MESSAGE: (b, b, shared(path)),
+        LOAD: (b, c, path),
+    }
+    if purpose in (Purpose.POSTERIOR, Purpose.GRADIENT):
+        matrices |= {MEAN: (m, c, depth), SPREAD: (m, m, depth)}
+    if purpose is Purpose.GRADIENT:
+        closed, general = nodes["kind"] != OPEN, s * ((nodes["kind"] != LEAF) | (b > 0))
+        matrices |= {
+            PACKED: ((b + 1) // 2 * closed, b + 1, twins),
+            TALL: (m, general, scratch),
+            TALLER: (m, general, scratch),
+            WIDE: (general, f, scratch),
+            WIDER: (s, f, scratch),
+            SQUARE: (general, general, scratch),
+            WEIGHT: (f * closed, f, scratch),
+        }
+    return _place(len(nodes), matrices)
+
+
+def work_for(tree: Tree, purpose: Purpose, axes: int, columns: int, twins: Ints) -> Work:
+    """Return this thread's workspace, laid out for the walk."""
+    places, length = lay_out(tree, purpose, axes, columns, twins)
+    return Work(workspace(length), places)
+
+
+def posterior_room(tree: Tree, columns: int, kinds: tuple[int, ...]) -> Work:
+    """Return lasting memory for the posterior of the given points of these kinds of node."""
+    b = tree.nodes["n_given"] * np.isin(tree.nodes["kind"], kinds)
+    index = np.arange(len(b))
+    places, length = _place(len(b), {MEAN: (b, columns, index), SPREAD: (b, b, index)})
+    return Work(aligned(length), places)

@@ -1,0 +1,93 @@
+"""Kriging. A target is conditioned on the front of the leaf whose cell holds it.
+
+With V = U⁻ᵀk(F, x) and w = U⁻¹V, the mean is wᵀu_F and the variance is
+k(x, x) - ‖V‖² + w_BᵀP w_B, where P is the posterior covariance of the given points.
+"""
+
+from __future__ import annotations
+
+import math
+
+from hpipe.arrays import Floats, Ints
+from hpipe.engine.blas import cross_product, product
+from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.dense import assign_diagonal, solve
+from hpipe.engine.front import Data, factorize, gather_given, gather_own, whiten
+from hpipe.engine.lanes import WIDTH, load, store
+from hpipe.engine.layout import (
+    BATCH,
+    MEAN,
+    POINTS,
+    ROOT,
+    SPREAD,
+    TALL,
+    TALLER,
+    UPPER,
+    VALUES,
+    Work,
+    view,
+)
+from hpipe.engine.views import block
+from hpipe.jit import compiled, entry
+from hpipe.tree.tree import Tree
+
+
+@entry
+def predict_targets(
+    tree: Tree,
+    kernel: Covariance,
+    data: Data,
+    posterior: Work,
+    work: Work,
+    targets: Floats,
+    starts: Ints,
+    means: Floats,
+    explained: Floats,
+) -> None:
+    """Fill each column's mean (targets, c), and add k(x, x) - variance to `explained` (1, targets).
+
+    `targets` holds scaled points as columns, and node i's begin at starts[i].
+    """
+    for index in range(len(tree.nodes)):
+        if starts[index] == starts[index + 1]:
+            continue
+        node = tree.nodes[index]
+        s, b, c = node.n_own, node.n_given, means.shape[1]
+        factorize(tree, index, kernel, data, work, False)
+        upper, root = view(work, index, UPPER), view(work, index, ROOT)
+        field, shift = view(work, index, VALUES), view(posterior, index, MEAN)
+        gather_given(block(field, 0, 0, b, c), tree, node, data.columns)
+        gather_own(block(field, b, 0, s, c), node, data.columns)
+        for i in range(b):
+            for j in range(c):
+                field[i, j] += shift[i, j]
+        whiten(upper, root, field)
+
+        for first in range(starts[index], starts[index + 1], BATCH):
+            count = min(BATCH, starts[index + 1] - first)
+            cross = block(view(work, index, TALL), 0, 0, b + s, count)
+            batch = block(targets, 0, first, len(targets), count)
+            fill(cross, kernel, view(work, index, POINTS), batch, False)
+            for i in range(s):
+                if math.isinf(data.noise[node.own + i]):
+                    assign_diagonal(block(cross, b + i, 0, 1, count), 0.0)
+            whiten(upper, root, cross)
+            cross_product(block(means, first, 0, count, c), 0.0, 1.0, cross, field)
+            gain = block(explained, 0, first, 1, count)
+            _add_column_products(gain, 1.0, cross, cross)
+            if b:
+                given, own = block(cross, 0, 0, b, count), block(cross, b, 0, s, count)
+                solve(root, own)
+                product(given, 1.0, -1.0, block(upper, 0, b, b, s), own)
+                solve(upper, given)
+                spread = block(view(work, index, TALLER), 0, 0, b, count)
+                product(spread, 0.0, 1.0, view(posterior, index, SPREAD), given)
+                _add_column_products(gain, -1.0, given, spread)
+
+
+@compiled
+def _add_column_products(out: Floats, sign: float, left: Floats, right: Floats) -> None:
+    """out[0, j] += sign · Σᵢ left[i, j] · right[i, j]."""
+    for i in range(len(left)):
+        for j in range(0, left.shape[1], WIDTH):
+            store(out, 0, j, load(out, 0, j) + sign * load(left, i, j) * load(right, i, j))

@@ -1,0 +1,29 @@
+"""Working memory. Each thread keeps its own, because fresh pages cost as much as the algebra."""
+
+from __future__ import annotations
+
+import threading
+
+import numpy as np
+
+from hpipe.arrays import Floats
+
+_LARGEST_KEPT = 20_000_000
+_local = threading.local()
+
+
+def aligned(length: int) -> Floats:
+    """Return zeros that begin on a cache line."""
+    raw = np.zeros(length + 8)
+    return raw[-raw.ctypes.data % 64 // 8 :][:length]
+
+
+def workspace(length: int) -> Floats:
+    """Return at least this much memory, valid until the thread's next call."""
+    if length > _LARGEST_KEPT:
+        return aligned(length)
+    if len(getattr(_local, "memory", ())) <= length:
+        _local.memory = None
+        _local.memory = aligned(length + length // 8 + 1)
+    memory: Floats = _local.memory
+    return memory

@@ -1,0 +1,51 @@
+"""Small files, read in the encodings that people use and written whole or not at all."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import uuid
+from pathlib import Path
+
+from hpipe.errors import HpipeError, StoreError
+
+
+def encoding_of(head: bytes) -> str:
+    """Return the encoding of a text that begins with these bytes."""
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head[1:2] == b"\0":
+        return "utf-16-le"
+    if head[:1] == b"\0" and head[1:2]:
+        return "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "latin-1"
+    return "utf-8-sig"
+
+
+def read_text(path: str | os.PathLike[str], what: str) -> str:
+    """Return a whole text file, with Unix line ends. `what` names it in an error."""
+    try:
+        raw = Path(path).expanduser().read_bytes()
+        return raw.decode(encoding_of(raw)).replace("\r\n", "\n").replace("\r", "\n")
+    except OSError as error:
+        raise HpipeError(f"Cannot read {what} {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise HpipeError(f"Cannot read {what} {path}: it is not text. Save it as UTF-8.") from None
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write a text file, so that a reader sees the old file or the new and never a part."""
+    target = Path(path).expanduser()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise StoreError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None

@@ -1,0 +1,1 @@
+"""Estimation and validation, built on repeated passes over the tree."""

@@ -1,0 +1,92 @@
+"""Compilation, with a cache that is safe for workers that start together.
+
+numba's own cache misses edits to a callee in another file, and can be corrupted by
+processes that fill it at once. Here the cache folder is named by a digest of all compiled
+source, and a file lock lets one process at a time compile or load.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import filelock
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_COMPILED_PACKAGES = ("tree", "engine")
+_THREADS = threading.RLock()
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    wrap = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, wrap(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    ready: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    dispatcher: Any = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        signature = tuple(dispatcher.typeof_pyval(argument) for argument in arguments)
+        if signature not in ready:
+            ready[signature] = _load(dispatcher, signature)
+        return ready[signature](*arguments)
+
+    return cast(Function, call)
+
+
+def _load(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    folder = cache_folder()
+    name = f"{dispatcher.__module__}.{dispatcher.__name__}"
+    with _THREADS, filelock.FileLock(folder / f"{name}.lock"):
+        if not dispatcher.signatures:
+            _cache_in(dispatcher, folder)
+        done = folder / f"{name}.done"
+        if not done.exists():
+            task = dispatcher.__name__.strip("_").replace("_", " ")
+            print(f"hpipe: compiling '{task}' (once per installation)", file=sys.stderr)
+        machine_code = dispatcher.compile(signature)
+        done.touch()
+    return cast(Callable[..., Any], machine_code)
+
+
+def _cache_in(dispatcher: Any, folder: Path) -> None:
+    """numba reads its cache folder from a global setting, once, when caching is enabled."""
+    config: Any = numba.config
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    finally:
+        config.CACHE_DIR = usual
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Return a writable folder that belongs to this exact source, Python and numba."""
+    package = Path(__file__).parent
+    digest = hashlib.sha256(f"{package} {sys.version} {numba.__version__}".encode())
+    for name in _COMPILED_PACKAGES:
+        for path in sorted((package / name).glob("*.py")):
+            digest.update(path.read_bytes())
+    root = os.environ.get("HPIPE_CACHE") or platformdirs.user_cache_dir("hpipe")
+    folder = Path(root) / digest.hexdigest()[:16]
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="hpipe-cache-"))

@@ -1,0 +1,1 @@
+"""What a user assumes: kernels, means, geometry and their parameters."""

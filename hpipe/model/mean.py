@@ -1,0 +1,127 @@
+"""The mean: its regressors, and their coefficients by generalised least squares."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.errors import NumericalError
+
+
+@dataclass(frozen=True)
+class Design:
+    """mean = offset + regressors · β, with regressors centred and scaled to keep β well posed."""
+
+    intercept: bool
+    linear: bool
+    offset: float
+    #: What is subtracted from, and then divides, each coordinate (if linear) and covariate.
+    centres: Floats
+    spreads: Floats
+
+    @property
+    def width(self) -> int:
+        return self.intercept + len(self.centres)
+
+    def regressors(self, points: Floats, covariates: Floats) -> Floats:
+        """Return the regressors (n, width) at these embedded points."""
+        table = np.ones((len(points), self.width))
+        if len(self.centres):
+            raw = np.hstack([points, covariates]) if self.linear else covariates
+            table[:, self.intercept :] = (raw - self.centres) / self.spreads
+        return table
+
+    @property
+    def to_raw(self) -> Floats:
+        """The matrix that turns β into coefficients of the raw coordinates and covariates."""
+        matrix = np.diag(np.concatenate([np.ones(int(self.intercept)), 1 / self.spreads]))
+        if self.intercept:
+            matrix[0, 1:] = -self.centres / self.spreads
+        return matrix
+
+
+def design_of(mean: float | str, box: Floats, centres: Floats, spreads: Floats) -> Design:
+    """`centres` and `spreads` are those of the covariates, and last of the values."""
+    level, centres, spreads = float(centres[-1]), centres[:-1], spreads[:-1]
+    if not isinstance(mean, str):
+        sizes = np.hypot(centres, spreads)
+        return Design(False, False, mean, 0 * centres, np.where(sizes > 0, sizes, 1.0))
+    if mean == "linear":
+        centres = np.concatenate([box.mean(axis=0), centres])
+        spreads = np.concatenate([(box[1] - box[0]) / 2, spreads])
+    varies = spreads > 1e-13 * np.abs(centres)
+    spreads = np.where(varies, spreads, np.maximum(np.abs(centres), 1.0))
+    return Design(True, mean == "linear", level, centres, spreads)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over observations and replicates, for regressors X and values y less the offset."""
+
+    count: float
+    logdet: float
+    #: yᵀK⁻¹y, XᵀK⁻¹y, XᵀK⁻¹X, and the plain XᵀX that shows which regressors are aliased.
+    square: float
+    cross: Floats
+    information: Floats
+    plain: Floats
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def __mul__(self, weight: float) -> Sums:
+        return Sums(*(weight * a for a in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The mean at its GLS value."""
+
+    count: float
+    logdet: float
+    #: The residuals' quadratic form.
+    square: float
+    coefficients: Floats
+    #: F with F Fᵀ the coefficients' covariance. It has a column per regressor that is not aliased.
+    factor: Floats
+    #: log det XᵀK⁻¹X, for the raw regressors.
+    log_information: float
+
+    def freedom(self, reml: bool) -> float:
+        return self.count - reml * int(self.factor.shape[1])
+
+    def loglik(self, reml: bool = False, scale: float = 1.0) -> float:
+        """Return the log-likelihood, or its restricted form, if K were multiplied by `scale`."""
+        constant = self.freedom(reml) * math.log(2 * math.pi * scale)
+        return -(constant + self.logdet + reml * self.log_information + self.square / scale) / 2
+
+
+def independent_directions(plain: Floats) -> Floats:
+    """Return an orthonormal basis of the coefficients that the sites can tell apart."""
+    values, vectors = np.linalg.eigh(plain)
+    return np.asarray(vectors[:, values > 1e-13 * values.max(initial=0.0)])
+
+
+def solve(sums: Sums, design: Design) -> Solution:
+    """Estimate the coefficients. Those of aliased regressors get the solution of least norm."""
+    basis = independent_directions(sums.plain)
+    numbers = [sums.logdet, sums.square, *sums.cross, *sums.information.ravel()]
+    if not np.isfinite(numbers).all():
+        raise NumericalError(
+            "The likelihood overflows: the model's variance is far from the scale of the values. "
+            "Check both, and look for a missing-value code among the values."
+        )
+    values, vectors = np.linalg.eigh(basis.T @ sums.information @ basis)
+    if (values <= 0).any():
+        raise NumericalError(
+            "The mean cannot be estimated: its regressors are nearly aliased, or the range is far "
+            'beyond the sites\' extent. Drop a covariate, use mean="constant", or shorten the range.'
+        )
+    factor = basis @ vectors / np.sqrt(values)
+    white = factor.T @ sums.cross
+    log_information = float(np.log(values).sum() + 2 * np.log(design.spreads).sum())
+    square = max(sums.square - float(white @ white), 0.0)
+    return Solution(sums.count, sums.logdet, square, factor @ white, factor, log_information)

@@ -1,0 +1,1 @@
+"""Dask graphs over a store's parts: prepare, likelihood, kriging and simulation."""

@@ -1,0 +1,147 @@
+"""Sites as a stream of blocks, each a float64 table with one row per site."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from hpipe.arrays import Floats
+from hpipe.errors import DataError
+from hpipe.model.geometry import Geometry
+from hpipe.pipeline.run import Graph
+from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
+
+NO_VALUE = "with no value"
+NO_PLACE = "with a missing coordinate"
+NO_EXTRA = "with a missing covariate or error"
+
+
+@dataclass(frozen=True)
+class Block:
+    """The usable sites of one tile."""
+
+    points: Floats
+    #: Longitudes as they were written, to tell copies of a pole or meridian from repeats.
+    longitudes: Floats
+    #: Columns as in a part: id, error, covariates, replicates.
+    rows: Floats
+    dropped: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to turn a tile of the source into a Block."""
+
+    geometry: Geometry
+    tiling: Tiling
+    covariates: tuple[str, ...]
+    #: The name of the values, or None for targets.
+    name: str | None
+    missing: tuple[float, ...] = ()
+    anomalies: bool = False
+
+
+def tiles_for(sites: Sites, most: int) -> Tiling:
+    """Return tiles of at most so many sites, aligned with the source's own chunks."""
+    stored = sites.variables[-1].chunksizes or sites.variables[0].chunksizes
+    grain = tuple(max(*stored.get(dim, (1,)), 1) for dim in sites.dims)
+    return tiling_of(sites.shape, most, grain)
+
+
+def add_blocks(graph: Graph, sites: Sites, reading: Reading, after: Any = None) -> list[TaskRef]:
+    """Add a task that reads each tile. None starts before the task `after` has ended."""
+    arrays = [_aligned(variable, sites, reading.tiling) for variable in sites.variables]
+    lazy = [i for i, array in enumerate(arrays) if dask.is_dask_collection(array)]
+    for i, array in zip(lazy, dask.optimize(*(arrays[i] for i in lazy)), strict=True):
+        arrays[i] = array
+        graph.tasks.update(array.__dask_graph__())
+    step, blocks = "read" if reading.name else "read-targets", []
+    for index in reading.tiling:
+        pieces = [_piece(array, reading.tiling, index) for array in arrays]
+        blocks.append(graph.add(step, index, _read, reading, index, after, *pieces))
+    return blocks
+
+
+def _aligned(variable: xr.Variable, sites: Sites, tiling: Tiling) -> Any:
+    """Return the variable's array over (*dims, columns), of length one where it is constant."""
+    last = sites.replicates if sites.replicates in variable.dims else "__column__"
+    order = (*sites.dims, last)
+    array = variable.transpose(*order, missing_dims="ignore").data
+    array = array[tuple(slice(None) if dim in variable.dims else None for dim in order)]
+    if not dask.is_dask_collection(array):
+        return np.asarray(array)
+    return array.rechunk((*tiling.tile, -1))
+
+
+def _piece(array: Any, tiling: Tiling, index: tuple[int, ...]) -> Any:
+    if dask.is_dask_collection(array):
+        at = [min(i, count - 1) for i, count in zip(index, array.numblocks, strict=False)]
+        return TaskRef((array.name, *at, 0))
+    spans = zip(tiling.slices(index), array.shape, strict=False)
+    return array[tuple(span if size > 1 else slice(None) for span, size in spans)]
+
+
+def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -> Block:
+    axes, shape = len(reading.geometry.axes), reading.tiling.shape_of(index)
+    pieces = tuple(_unmasked(piece, reading.missing) for piece in pieces)
+    coordinates = flatten(list(pieces[:axes]), shape)
+    rows = flatten([reading.tiling.ids(index).reshape(*shape, 1), *pieces[axes:]], shape)
+    first_value = FIXED_COLUMNS + len(reading.covariates)
+
+    keep, dropped = np.ones(len(rows), dtype=bool), {}
+    tests = {NO_PLACE: _any(np.isnan(coordinates)), NO_EXTRA: _any(np.isnan(rows[:, ERROR:first_value]))}
+    if reading.name:
+        tests = {NO_VALUE: ~_any(~np.isnan(rows[:, first_value:])), **tests}
+    for reason, lacking in tests.items():
+        dropped[reason] = int((lacking & keep).sum())
+        keep &= ~lacking
+    if not keep.all():
+        coordinates, rows = coordinates[keep], rows[keep]
+    _check(reading, coordinates, rows)
+    if reading.anomalies and len(rows):
+        rows[:, first_value:] -= np.nanmean(rows[:, first_value:], axis=1, keepdims=True)
+    longitudes = coordinates[:, 0] if reading.geometry.sphere else np.zeros(len(rows))
+    return Block(reading.geometry.embed(coordinates), longitudes, rows, dropped)
+
+
+def _any(flags: Any) -> Any:
+    """flags.any(axis=1), which NumPy does slowly for short rows."""
+    return np.ascontiguousarray(flags.T).any(axis=0)
+
+
+def _unmasked(piece: Any, missing: tuple[float, ...]) -> Any:
+    """Return the piece with NaN for the `missing` values, as its own type would hold them."""
+    if np.ma.isMaskedArray(piece):
+        piece = piece.astype(float).filled(np.nan)
+    if not missing:
+        return piece
+    with np.errstate(over="ignore"):
+        flags = np.array(missing, dtype=piece.dtype if piece.dtype.kind == "f" else float)
+    return np.where(np.isin(piece, flags), np.nan, piece)
+
+
+def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
+    def refuse(bad: Any, what: str, remedy: str) -> None:
+        if bad.any():
+            row = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
+            index = np.unravel_index(int(rows[row, ID]), reading.tiling.shape)
+            place = ", ".join(f"{a}={x:g}" for a, x in zip(reading.geometry.axes, coordinates[row], strict=True))
+            raise DataError(f"{what} at index {', '.join(map(str, index))} ({place}). {remedy}")
+
+    drop = "Set it to NaN, or name it with missing (--missing), to have it dropped."
+    remedy = drop if reading.name else "Mend or remove that target."
+    first_value = FIXED_COLUMNS + len(reading.covariates)
+    refuse(np.isinf(coordinates), "There is an infinite coordinate", remedy)
+    refuse(np.isinf(rows[:, ERROR:first_value]), "There is an infinite covariate or error", remedy)
+    refuse(np.isinf(rows[:, first_value:]), f"{reading.name!r} has an infinite value", drop)
+    refuse(rows[:, ERROR] < 0, "The error is negative", "Give standard deviations.")
+    if reading.geometry.sphere:
+        plane = 'Give longitude then latitude, in degrees, or use geometry="plane".'
+        refuse(np.abs(coordinates[:, 1]) > 90 + 1e-6, "A latitude is beyond ±90°", plane)
+        refuse(np.abs(coordinates[:, 0]) > 720, "A longitude is beyond ±720°", f"{remedy} {plane}")

@@ -1,0 +1,84 @@
+"""Prepared observations: a handle on a store."""
+
+from __future__ import annotations
+
+import os
+
+from hpipe.errors import DataError, ModelError, choices
+from hpipe.model.model import Model
+from hpipe.model.parameters import require_complete
+from hpipe.store.place import Place
+from hpipe.store.store import Store, open_store
+from hpipe.tree.methods import name_of
+
+
+class Observations:
+    """Observations with their plan, as `prepare` and `open` return them. It holds no data."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    @property
+    def n_sites(self) -> int:
+        """The sites in use. A site that the source repeats counts each time."""
+        return self._store.manifest.n_sites
+
+    @property
+    def n_replicates(self) -> int:
+        """The replicates in use."""
+        return sum(map(len, self._store.manifest.groups))
+
+    def _facts(self) -> dict[str, str]:
+        manifest, place = self._store.manifest, self._store.place
+        naming, subtrees = manifest.naming, len(manifest.outline.buckets)
+        dropped = [f"{count:,} {reason}" for reason, count in manifest.dropped.items()]
+        if empty := manifest.n_replicates - self.n_replicates:
+            dropped.append(f"{empty:,} of the replicates, with no value at any site")
+        patterns = f", in {len(manifest.groups)} patterns of gaps" if len(manifest.groups) > 1 else ""
+        facts = {
+            "value": naming.name + (f" ({naming.units})" if naming.units else "") + ", as anomalies" * manifest.anomalies,
+            "sites": f"{self.n_sites:,} on the {manifest.header.geometry}",
+            "replicates": f"{self.n_replicates:,} along {naming.replicates}{patterns}" if naming.replicates else "",
+            "covariates": ", ".join(manifest.header.covariates),
+            "error": "known for each site" * manifest.has_error,
+            "dropped": "; ".join(dropped) or "none",
+            "method": name_of(manifest.method) + f", in {subtrees:,} subtrees" * (subtrees > 1),
+            "store": "temporary" if place.temporary else place.url,
+        }
+        return {name: fact for name, fact in facts.items() if fact}
+
+    def __repr__(self) -> str:
+        return "\n".join(["Observations", *(f"  {name:<11} {fact}" for name, fact in self._facts().items())])
+
+
+def open(store: str | os.PathLike[str]) -> Observations:
+    """Open a store that `prepare` wrote."""
+    return Observations(open_store(Place(store or ".")))
+
+
+def store_of(obs: object) -> Store:
+    """Return the store behind observations."""
+    if not isinstance(obs, Observations):
+        raise DataError(
+            f"Expected Observations, not {type(obs).__name__}. Pass the data through hpipe.prepare, "
+            "or a store's path through hpipe.open."
+        )
+    return obs._store
+
+
+def check_pair(model: Model, store: Store) -> None:
+    """Raise unless the model is complete and can have given rise to these observations."""
+    manifest = store.manifest
+    require_complete(model, manifest.header.geometry)
+    for name, _ in model.log_sd:
+        if name not in manifest.header.covariates:
+            raise ModelError(
+                f"log_sd names {name!r}, which is not among the observations' covariates. Add it "
+                f"in prepare. {choices(name, manifest.header.covariates)}"
+            )
+    if model.nugget == 0 and manifest.conflict is not None:
+        raise ModelError(
+            f"The site at {manifest.header.geometry.describe(manifest.conflict)} is repeated with "
+            "different values, which a model with no nugget cannot explain. Give or fit a positive "
+            "nugget, or average the repeats."
+        )

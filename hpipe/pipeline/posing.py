@@ -1,0 +1,117 @@
+"""Posing a stored part, a model and some replicates as a problem for the engine.
+
+A standard deviation s(x) that varies is divided out here: y/s has the stationary kernel, with
+regressors X/s and noise n/s², and its likelihood differs by Σ log s.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpipe.arrays import Floats, Ints
+from hpipe.engine.covariance import covariance_of, scaled
+from hpipe.engine.front import Data
+from hpipe.engine.problem import Message, Problem
+from hpipe.engine.repeats import Pooled, pool
+from hpipe.errors import NumericalError
+from hpipe.model.mean import Design, design_of
+from hpipe.model.model import Model
+from hpipe.store.manifest import Header, Manifest
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
+
+#: One factorization serves at most this many replicates, which bounds a task's memory.
+MOST_REPLICATES = 128
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One factorization of the tree: a model, and replicates that have the same gaps."""
+
+    model: Model
+    replicates: tuple[int, ...]
+    #: Whether the leaves' points are latent too, as draws and averages need.
+    latent: bool = False
+
+
+def passes(model: Model, manifest: Manifest, latent: bool = False) -> list[Pass]:
+    """Return the passes that cover every replicate with data."""
+    return [
+        Pass(model, group[start : start + MOST_REPLICATES], latent)
+        for group in manifest.groups
+        for start in range(0, len(group), MOST_REPLICATES)
+    ]
+
+
+def design_for(model: Model, header: Header) -> Design:
+    return design_of(model.mean, *map(np.array, (header.box, header.centres, header.spreads)))
+
+
+def covariates_of(rows: Floats, header: Header) -> Floats:
+    return rows[:, FIXED_COLUMNS : FIXED_COLUMNS + len(header.covariates)]
+
+
+def sd_factor(model: Model, header: Header, covariates: Floats) -> Floats:
+    """Return s(x), by which the model multiplies the field."""
+    if not model.log_sd:
+        return np.ones(len(covariates))
+    slopes = dict(model.log_sd)
+    exponent = covariates @ np.array([slopes.get(name, 0.0) for name in header.covariates])
+    if np.abs(exponent).max(initial=0.0) > 40:
+        raise NumericalError("log_sd makes the standard deviation overflow. Centre and scale its covariates.")
+    return np.asarray(np.exp(exponent))
+
+
+@dataclass(frozen=True)
+class Posed:
+    """The problem, and how it came from the part's observed rows."""
+
+    part: Part
+    problem: Problem
+    pooled: Pooled
+    #: The part's rows that this pass observes, and how many of them belong to parts above.
+    rows: Ints
+    first_own: int
+    #: By observed row: the regressors, s(x), and the columns and noise once divided by it.
+    regressors: Floats
+    factors: Floats
+    table: Floats
+    noise: Floats
+
+
+def pose(
+    ref: PartRef,
+    one: Pass,
+    children: Sequence[Message] = (),
+    mixing: Floats | None = None,
+    *,
+    derivatives: bool = False,
+) -> Posed:
+    """The columns are the regressors and then the replicates, combined by `mixing` if given."""
+    part, header, model = ref.read(), ref.header, one.model
+    design, tree = design_for(model, header), part.tree
+    values = part.rows[:, FIXED_COLUMNS + len(header.covariates) :]
+    rows = np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
+    kept = slice(None) if len(rows) == len(values) else rows
+    points, covariates = part.point_of_row[kept], covariates_of(part.rows[kept], header)
+
+    regressors = design.regressors(tree.points[points] if design.linear else covariates, covariates)
+    factors = sd_factor(model, header, covariates)
+    table = np.empty((len(rows), design.width + len(one.replicates)))
+    table[:, : design.width] = regressors
+    np.subtract(values[kept][:, list(one.replicates)], design.offset, out=table[:, design.width :])
+    if model.log_sd:
+        table /= factors[:, None]
+    if mixing is not None:
+        table, children = table @ mixing, [child.mixed(mixing) for child in children]
+    noise = (model.nugget + part.rows[kept, ERROR] ** 2) / factors**2
+    pooled = pool(len(tree.points), points, table, noise)
+
+    kernel = covariance_of(model.kernel, header.geometry, derivatives=derivatives)
+    data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
+    at_sites = pooled.noise[part.counts > 0]
+    problem = Problem(tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all()))
+    first_own = int(np.searchsorted(rows, part.first_own_row))
+    return Posed(part, problem, pooled, rows, first_own, regressors, factors, table, noise)

@@ -1,0 +1,119 @@
+"""The two graphs over the tree of parts: subtrees merged up to the root, and back down."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from hpipe.arrays import Floats
+from hpipe.engine.problem import Message, Posterior, posterior_of
+from hpipe.model.mean import Design, Solution, Sums, solve
+from hpipe.model.model import Model
+from hpipe.pipeline.posing import Pass, design_for, passes, pose
+from hpipe.pipeline.run import Graph
+from hpipe.store.parts import PartRef
+from hpipe.store.store import Store
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that a subtree tells its parent."""
+
+    message: Message
+    sums: Sums
+
+    def __sizeof__(self) -> int:
+        return self.message.precision.nbytes + self.message.load.nbytes
+
+
+def report(ref: PartRef, one: Pass, *children: Report) -> Report:
+    """Build and factorize a part, merging its children's reports if it is above the buckets."""
+    posed = pose(ref, one, [child.message for child in children])
+    p, r, own = posed.regressors.shape[1], len(one.replicates), slice(posed.first_own, None)
+    message, gram, logdet = posed.problem.message(p, np.zeros((0, 0)) if one.latent else None)
+    more_gram, more_logdet, count = posed.pooled.remainder(posed.first_own, p)
+    gram += more_gram
+    logdet += more_logdet + (2 * float(np.log(posed.factors[own]).sum()) if one.model.log_sd else 0.0)
+    plain = posed.regressors[own].T @ posed.regressors[own]
+    sums = Sums(r * count, r * logdet, float(gram[p, p:].sum()), gram[:p, p:].sum(axis=1), r * gram[:p, :p], plain)
+    return Report(message, sum((child.sums for child in children), sums))
+
+
+@dataclass(frozen=True)
+class Upward:
+    """The tasks of the upward passes."""
+
+    passes: list[Pass]
+    #: For each pass, each part's report.
+    reports: list[dict[int, TaskRef]]
+    solution: TaskRef
+
+
+def add_upward(graph: Graph, store: Store, model: Model, tag: int = 0, *, latent: bool = False) -> Upward:
+    """Add a task for each subtree and each merge. `tag` tells models apart in one graph."""
+    outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent)
+    reports: list[dict[int, TaskRef]] = [{} for _ in every_pass]
+    for number, (one, made) in enumerate(zip(every_pass, reports, strict=True)):
+        for part in reversed(range(len(outline))):
+            children = [made[child] for child in outline.children(part)]
+            step = "merge" if children else "subtree"
+            made[part] = graph.add(step, (tag, number, part), report, store.part(part), one, *children)
+    design = design_for(model, store.manifest.header)
+    solution = graph.add("solve", (tag,), solve_roots, design, *(made[0] for made in reports))
+    return Upward(every_pass, reports, solution)
+
+
+def solve_roots(design: Design, *roots: Report) -> Solution:
+    """Estimate the mean from every pass's root."""
+    return solve(functools.reduce(operator.add, (root.sums for root in roots)), design)
+
+
+def add_downward(
+    graph: Graph,
+    store: Store,
+    step: str,
+    index: tuple[int, ...],
+    reports: dict[int, TaskRef] | None,
+    visit: Callable[..., tuple[Any, ...]],
+    *arguments: Any,
+    buckets: bool = True,
+) -> tuple[dict[int, TaskRef], dict[int, TaskRef | None]]:
+    """Add a task visit(ref, *arguments, given, *children's reports) for each part.
+
+    It returns its own result and then, above the buckets, what each child is given. The root
+    is given None. Returns each part's task, and what each part is given.
+    """
+    outline = store.manifest.outline
+    visits: dict[int, TaskRef] = {}
+    givens: dict[int, TaskRef | None] = {0: None}
+    for part in range(len(outline)):
+        children = outline.children(part)
+        if not children and not buckets:
+            continue
+        below = [reports[child] for child in children] if reports else []
+        visits[part] = graph.add(step, (*index, part), visit, store.part(part), *arguments, givens[part], *below)
+        for side, child in enumerate(children, start=1):
+            givens[child] = graph.add(f"{step}-given", (*index, child), operator.getitem, visits[part], side)
+    return visits, givens
+
+
+def split_posterior(ref: PartRef, one: Pass, given: Posterior | None, *children: Report) -> tuple[Any, ...]:
+    """Visit a top node, for nothing but its children's posteriors."""
+    kept = pose(ref, one, [child.message for child in children]).problem.posterior(given)
+    return None, posterior_of(kept, 1), posterior_of(kept, 2)
+
+
+def residual_mixing(solution: Solution, replicates: int) -> Floats:
+    """Return the combinations of (regressors, replicates) that are each replicate's residuals."""
+    return np.vstack([-np.outer(solution.coefficients, np.ones(replicates)), np.eye(replicates)])
+
+
+def where_to_run(store: Store) -> str:
+    """One part needs no scheduler, and may use every core through BLAS."""
+    return "caller" if len(store.manifest.splits) == 1 else "anywhere"

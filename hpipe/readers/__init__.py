@@ -1,0 +1,1 @@
+"""Users' files, tables and xarray objects, read as sites and values."""

@@ -1,0 +1,98 @@
+"""What a store says of itself. The manifest is written last, so it marks a store as whole."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.model.geometry import Geometry
+from hpipe.tree import methods
+from hpipe.tree.outline import Outline, outline_from
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Header:
+    """The little that every task needs to know of the whole data set."""
+
+    geometry: Geometry
+    #: The corners of the box around the embedded sites.
+    box: tuple[tuple[float, ...], ...]
+    #: Embedded coordinates divided by these are planning coordinates.
+    scales: tuple[float, ...]
+    covariates: tuple[str, ...]
+    #: The mean and standard deviation of each covariate, and last of the values.
+    centres: tuple[float, ...]
+    spreads: tuple[float, ...]
+
+    @property
+    def origin(self) -> Floats:
+        """The middle of the box."""
+        return np.asarray(np.mean(self.box, axis=0))
+
+
+@dataclass(frozen=True)
+class Naming:
+    """How the source named and shaped its values."""
+
+    name: str
+    units: str | None
+    #: The value's dimensions and their sizes, the replicates' included.
+    dims: tuple[str, ...]
+    sizes: tuple[int, ...]
+    replicates: str | None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    header: Header
+    naming: Naming
+    method: methods.Method
+    #: The group that holds this store's arrays.
+    generation: str
+    #: A digest of the source and the options.
+    fingerprint: str
+    n_sites: int
+    n_replicates: int
+    #: Replicates that are observed at the same sites. One with no values is in no group.
+    groups: tuple[tuple[int, ...], ...]
+    #: How many sites were left out, by reason.
+    dropped: dict[str, int]
+    has_error: bool
+    anomalies: bool
+    #: A site that is repeated with different values and no error, if there is one.
+    conflict: tuple[float, ...] | None
+    #: The cut of each part in preorder, as (axis, place), or None for a bucket.
+    splits: tuple[tuple[int, float] | None, ...]
+    #: The CRC-32 of each part, and last that of the sample.
+    checksums: tuple[int, ...]
+    #: For each part: its points, the floating-point operations of a likelihood, its largest front.
+    costs: tuple[tuple[int, int, int], ...]
+
+    @cached_property
+    def outline(self) -> Outline:
+        return outline_from(list(self.splits))
+
+    def to_json(self) -> dict[str, Any]:
+        document = dataclasses.asdict(self) | {"method": methods.to_table(self.method)}
+        return {"version": VERSION, "finished": True, **document}
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _frozen(one) for key, one in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def manifest_from(document: dict[str, Any]) -> Manifest:
+    """Undo `Manifest.to_json`."""
+    found = {one.name: _frozen(document[one.name]) for one in dataclasses.fields(Manifest)}
+    header = found["header"] | {"geometry": Geometry(**found["header"]["geometry"])}
+    found |= {"header": Header(**header), "naming": Naming(**found["naming"])}
+    return Manifest(**found | {"method": methods.from_table(found["method"])})

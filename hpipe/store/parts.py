@@ -1,0 +1,122 @@
+"""One part on disk: a tree with the observations at its points. Every read is checksummed."""
+
+from __future__ import annotations
+
+import threading
+import zlib
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpipe.arrays import Floats, Ints
+from hpipe.errors import StoreError
+from hpipe.store.manifest import Header
+from hpipe.store.place import Place
+from hpipe.tree.tree import FIELDS, Tree, make_tree
+
+#: The columns of a part's rows. The covariates follow, and then the replicates.
+ID, ERROR, FIXED_COLUMNS = 0, 1, 2
+
+_ARRAYS = ("nodes", "slots", "points", "rows")
+_CACHE_BYTES = 48 << 20
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows are sorted by point. A landmark has none, and a repeated site has several."""
+
+    tree: Tree
+    counts: Ints
+    rows: Floats
+
+    @cached_property
+    def point_of_row(self) -> Ints:
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def first_own_row(self) -> int:
+        """Earlier rows are copies of rows that belong to parts above this one."""
+        return int(self.counts[: self.tree.n_given].sum())
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.tree, self.rows)) + 2 * self.counts.nbytes
+
+
+@dataclass(frozen=True)
+class PartRef:
+    """All that a task needs in order to read a part: what graphs hold in place of data."""
+
+    place: Place
+    path: str
+    checksum: int
+    header: Header
+
+    def read(self) -> Part:
+        """Return the part, from this process's cache if it is there."""
+        key = (self.place.url, self.path, self.checksum)
+        with _lock:
+            if key in _cache:
+                _cache.move_to_end(key)
+                return _cache[key]
+        part = _decode(self._arrays())
+        with _lock:
+            _cache[key] = part
+            while sum(one.nbytes for one in _cache.values()) > _CACHE_BYTES or len(_cache) > 256:
+                _cache.popitem(last=False)
+        return part
+
+    def _arrays(self) -> list[Any]:
+        store = self.place.zarr(self.path)
+        try:
+            arrays = [zarr.open_array(store, path=name, mode="r", zarr_format=3)[...] for name in _ARRAYS]
+            if _checksum(arrays) == self.checksum:
+                return arrays
+        except (OSError, ValueError, KeyError, TypeError):
+            if not self.place.names(self.path.partition("/")[0]):
+                raise self.place.unseen() from None
+        raise StoreError(
+            f"The store {self.place} is damaged: {self.path} is missing or altered. Copy the store "
+            "again, or prepare it again with overwrite=True (--overwrite)."
+        )
+
+
+_cache: OrderedDict[tuple[str, str, int], Part] = OrderedDict()
+_lock = threading.Lock()
+
+
+def _checksum(arrays: list[Any]) -> int:
+    checksum = 0
+    for array in arrays:
+        checksum = zlib.crc32(repr(array.shape).encode(), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8), checksum)
+    return checksum
+
+
+def _decode(arrays: list[Any]) -> Part:
+    nodes, slots, points, rows = arrays
+    tree = make_tree(nodes[:, :-1], nodes[:, -1], slots, points[:, :-1])
+    return Part(tree, points[:, -1].astype(np.int64), rows)
+
+
+def write_part(place: Place, path: str, part: Part) -> int:
+    """Write each array as one chunk, and return the part's checksum."""
+    tree = part.tree
+    nodes = np.column_stack([*(tree.nodes[name] for name in FIELDS), tree.cuts])
+    arrays = [nodes, tree.slots.astype(np.uint16), np.column_stack([tree.points, part.counts]), part.rows]
+    with place.writing():
+        group = zarr.create_group(place.zarr(path), overwrite=True)
+        for name, array in zip(_ARRAYS, arrays, strict=True):
+            group.create_array(
+                name,
+                data=array,
+                chunks=tuple(max(size, 1) for size in array.shape),
+                compressors=None,
+                fill_value=np.nan if array.dtype.kind == "f" else 65535,
+                chunk_key_encoding={"name": "default", "separator": "."},
+            )
+    return _checksum(arrays)

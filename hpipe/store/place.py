@@ -1,0 +1,103 @@
+"""Where a store lives: a folder or an fsspec URL, with scratch files inside it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import dask
+import fsspec
+import numpy as np
+import zarr
+
+from hpipe.arrays import Floats
+from hpipe.errors import StoreError
+
+
+class Place:
+    """A store's address. A temporary one is removed once this process has no use for it."""
+
+    def __init__(self, address: str | os.PathLike[str] | None) -> None:
+        self.temporary = address is None
+        if address is None:
+            parent = dask.config.get("temporary-directory", None)
+            address = tempfile.mkdtemp(prefix="hpipe-", dir=parent)
+            weakref.finalize(self, _remove_if_made_by, os.getpid(), address)
+        if not isinstance(address, str | os.PathLike):
+            raise StoreError(f"The store is a {type(address).__name__}. Give a path or a URL.")
+        text = os.fspath(address).removeprefix("file://")
+        self.is_local = "://" not in text
+        self.url = str(Path(text).expanduser().absolute()) if self.is_local else text.rstrip("/")
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __dask_tokenize__(self) -> str:
+        return self.url
+
+    def at(self, path: str = "") -> tuple[Any, str]:
+        """Return the file system, and the name there of a path inside the store."""
+        options = {"auto_mkdir": True} if self.is_local else {"use_listings_cache": False}
+        files, root = fsspec.core.url_to_fs(self.url, **options)
+        return files, f"{root}/{path}".rstrip("/")
+
+    def zarr(self, path: str = "") -> Any:
+        """Return a zarr store rooted at a path inside this one."""
+        url = f"{self.url}/{path}".rstrip("/")
+        return zarr.storage.LocalStore(url) if self.is_local else zarr.storage.FsspecStore.from_url(url)
+
+    def names(self, path: str = "") -> list[str]:
+        """Return what a folder holds."""
+        files, folder = self.at(path)
+        if not files.isdir(folder):
+            return []
+        return [name.rstrip("/").rsplit("/", 1)[-1] for name in files.ls(folder, detail=False)]
+
+    def remove(self, path: str) -> None:
+        files, name = self.at(path)
+        with contextlib.suppress(FileNotFoundError):
+            files.rm(name, recursive=True)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Turn a failure to write into an error that says what to do."""
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(
+                f"Cannot write to {self}: {error.strerror or error}. Free some space, or choose "
+                "another path."
+            ) from None
+
+    def put(self, path: str, table: Floats) -> None:
+        """Write a scratch table, as bare float64 rows."""
+        files, name = self.at(path)
+        with self.writing():
+            files.pipe_file(name, np.ascontiguousarray(table).reshape(-1).view(np.uint8).data)
+
+    def get(self, path: str, width: int, start: int = 0, stop: int | None = None) -> Floats:
+        """Read some rows of a scratch table."""
+        files, name = self.at(path)
+        try:
+            raw = files.cat_file(name, 8 * width * start, None if stop is None else 8 * width * stop)
+        except FileNotFoundError:
+            raise self.unseen() from None
+        return np.frombuffer(raw).reshape(-1, width)
+
+    def unseen(self) -> StoreError:
+        """Return the error of a worker that cannot find the store."""
+        return StoreError(
+            f"A task cannot find the store {self}: it was removed or replaced, or this worker cannot "
+            "see it. Keep the store on a file system or object store that every worker shares."
+        )
+
+
+def _remove_if_made_by(process: int, folder: str) -> None:
+    if os.getpid() == process:
+        shutil.rmtree(folder, ignore_errors=True)

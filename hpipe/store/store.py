@@ -1,0 +1,177 @@
+"""Opening a store, and making one so that it is either whole or plainly unfinished.
+
+A store's arrays live in a *generation*, a group with a fresh name. Writing the manifest
+switches to it in one step, so a store that is being replaced stays whole until then.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import uuid
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import filelock
+import xarray as xr
+import zarr
+
+from hpipe.errors import HpipeError, StoreError
+from hpipe.store.manifest import VERSION, Manifest, manifest_from
+from hpipe.store.parts import PartRef
+from hpipe.store.place import Place
+
+SAMPLE = "sample"
+_LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class Store:
+    place: Place
+    manifest: Manifest
+
+    def part(self, index: int | str) -> PartRef:
+        """Return a reference to a part, or to the SAMPLE: a spread of sites as one leaf."""
+        manifest = self.manifest
+        checksum = manifest.checksums[-1 if isinstance(index, str) else index]
+        return PartRef(self.place, f"{manifest.generation}/{index}", checksum, manifest.header)
+
+    def labels(self) -> xr.Dataset:
+        """Return the source's coordinates and covariates."""
+        try:
+            store = self.place.zarr(f"{self.manifest.generation}/labels")
+            labels = xr.open_dataset(store, engine="zarr", consolidated=False, decode_timedelta=False, decode_times=_decodes(store))
+        except (OSError, ValueError, KeyError):
+            raise StoreError(
+                f"The store {self.place} is damaged or gone: its coordinates cannot be read. "
+                "Prepare it again."
+            ) from None
+        return (labels.chunk({}) if labels.nbytes > 64 << 20 else labels.load()).drop_encoding()
+
+
+def _decodes(store: Any) -> dict[str, bool]:
+    """Decode only the variables that were dates when they were written."""
+    group = zarr.open_group(store, mode="r")
+    dates: Any = group.attrs["dates"]
+    return {name: name in dates for name in group}
+
+
+def write_labels(place: Place, generation: str, labels: xr.Dataset, dates: list[str]) -> None:
+    """Store the source's coordinates and covariates, of which these hold dates."""
+    labels = labels.drop_encoding().assign_attrs(dates=dates)
+    for variable in labels.variables.values():
+        variable.attrs = json.loads(json.dumps(variable.attrs, default=_plain))
+        variable.attrs.pop("_FillValue", None)
+    labels = _evenly_chunked(labels)
+    with place.writing(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*(Zarr V3|Zarr format 3) specification.*")
+        labels.to_zarr(place.zarr(f"{generation}/labels"), consolidated=False, zarr_format=3)
+
+
+def _evenly_chunked(labels: xr.Dataset) -> xr.Dataset:
+    for name, one in labels.variables.items():
+        if one.chunks is not None:
+            even = one.chunk({dim: max(sizes) for dim, sizes in one.chunksizes.items()})
+            labels = labels.assign_coords({name: even}) if name in labels.coords else labels.assign({name: even})
+    return labels
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _mark(place: Place) -> dict[str, Any] | None:
+    """Return what hpipe wrote in the root's attributes, if this is one of its stores."""
+    files, name = place.at("zarr.json")
+    try:
+        mark = json.loads(files.cat_file(name))["attributes"]["hpipe"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return mark if isinstance(mark, dict) and "version" in mark else None
+
+
+def _set_mark(place: Place, mark: dict[str, Any]) -> None:
+    with place.writing():
+        zarr.open_group(place.zarr(), mode="a", zarr_format=3).attrs.put({"hpipe": mark})
+
+
+def open_store(place: Place) -> Store:
+    """Open a finished store."""
+    mark = _mark(place)
+    if mark is None:
+        files, root = place.at()
+        if not files.exists(root):
+            raise StoreError(f"There is no store at {place}. Check the path, or run prepare.")
+        raise StoreError(
+            f"{place} is not a prepared store, or has lost its manifest. Run prepare on the data."
+        )
+    if mark["version"] != VERSION:
+        raise StoreError(
+            f"The store {place} has format version {mark['version']}, which is newer than the "
+            f"version {VERSION} that this hpipe reads. Upgrade hpipe."
+        )
+    if not mark.get("finished"):
+        raise StoreError(f"The store {place} is unfinished: prepare was interrupted. Run it again.")
+    try:
+        return Store(place, manifest_from(mark))
+    except (KeyError, TypeError, HpipeError):
+        raise StoreError(f"The manifest of {place} is damaged. Prepare it again.") from None
+
+
+def existing(place: Place) -> dict[str, Any] | None:
+    """Return the mark of the finished store at this place. Raise if something else is there."""
+    mark = _mark(place)
+    files, root = place.at()
+    if mark is None and (files.isfile(root) or set(place.names()) - {_LOCK}):
+        raise StoreError(
+            f"{place} already exists and is not an hpipe store, so it is left as it is. Choose "
+            "another path."
+        )
+    return mark if mark and mark.get("finished") else None
+
+
+@contextlib.contextmanager
+def locked(place: Place) -> Iterator[None]:
+    """Wait for any other process that is preparing this local store."""
+    if not place.is_local or place.temporary:
+        yield
+        return
+    lock = filelock.FileLock(f"{place.url}/{_LOCK}")
+    with place.writing():
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def new_generation(place: Place) -> Iterator[str]:
+    """Yield a fresh group's name. Afterwards only the manifest's generation is left."""
+    if _mark(place) is None:
+        _set_mark(place, {"version": VERSION, "finished": False})
+    generation = f"g{uuid.uuid4().hex[:12]}"
+    _sweep(place)
+    try:
+        with place.writing():
+            zarr.create_group(place.zarr(generation))
+        yield generation
+    finally:
+        with contextlib.suppress(OSError):
+            _sweep(place)
+
+
+def _sweep(place: Place) -> None:
+    current = (_mark(place) or {}).get("generation")
+    for name in place.names():
+        if len(name) == 13 and name[0] == "g" and set(name[1:]) <= set("0123456789abcdef") and name != current:
+            place.remove(name)
+
+
+def finish(place: Place, manifest: Manifest) -> Store:
+    """Drop the scratch files and write the manifest."""
+    place.remove(f"{manifest.generation}/scratch")
+    _set_mark(place, manifest.to_json())
+    return open_store(place)

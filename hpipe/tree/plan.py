@@ -1,0 +1,168 @@
+"""Planning part by part, so that no step sees more than one bucket's sites.
+
+Each bucket is surveyed, the top nodes choose their points from what the buckets nominated,
+and then each bucket's subtree is planned under the points it is given. Cuts and distances
+are in *planning coordinates*, in which every axis has about the same correlation range.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpipe.arrays import Flags, Floats, Ints
+from hpipe.tree import separators
+from hpipe.tree.cuts import box_of
+from hpipe.tree.dissect import dissect
+from hpipe.tree.landmarks import grid_in, height_of, plant
+from hpipe.tree.methods import ChenStein, Method, Separators
+from hpipe.tree.outline import Outline
+from hpipe.tree.tree import Tree, make_tree, single_leaf, top_node
+
+import os
+TUNE = np.array([1.5, 0.5, 3.0, 2.0, 48])
+LANDMARK = -1
+
+
+class Points(NamedTuple):
+    """Points, each with a length (its spacing or reach) and an origin (bucket, site)."""
+
+    places: Floats
+    lengths: Floats
+    origins: Ints
+
+    def pick(self, rows: Ints | Flags) -> Points:
+        return Points(self.places[rows], self.lengths[rows], self.origins[rows])
+
+
+def join(groups: list[Points]) -> Points:
+    """Return the groups' points, one group after another."""
+    return Points(*(np.concatenate(arrays) for arrays in zip(*groups, strict=True)))
+
+
+def _landmarks(places: Floats) -> Points:
+    return Points(places, np.zeros(len(places)), np.full((len(places), 2), LANDMARK))
+
+
+class Survey(NamedTuple):
+    """What the top of the tree needs to know of a bucket."""
+
+    n_sites: int
+    #: The bounding box of its observed sites.
+    box: Floats
+    nominees: Points
+
+
+class Brief(NamedTuple):
+    """What planning a bucket needs to know of the top of the tree."""
+
+    cell: Floats
+    given: Points
+    #: The bucket's sites that nodes above it own.
+    taken: Ints
+
+
+class Planned(NamedTuple):
+    """A part's tree, in planning coordinates, and the origin of each of its points."""
+
+    tree: Tree
+    origins: Ints
+
+
+@dataclass(frozen=True)
+class Planner:
+    """The steps of a plan. A bucket's `sites` are distinct and sorted."""
+
+    method: Method
+    outline: Outline
+    #: The box around all sites.
+    box: Floats
+    #: The sphere's radius, or 0 on the plane.
+    radius: float
+    n_observed: int
+
+    def _rule(self, method: Separators) -> separators.Rule:
+        return separators.Rule(method.width, method.cap, int(TUNE[4]), self.radius, TUNE)
+
+    def survey(self, bucket: int, sites: Floats, observed: Flags) -> tuple[Survey, Floats]:
+        """Return the bucket's survey, and its sites' spacings."""
+        spacing, rows = np.zeros(len(sites)), np.zeros(0, dtype=int)
+        if isinstance(self.method, Separators):
+            spacing, rule = separators.spacings(sites), self._rule(self.method)
+            for part in self.outline.ancestors(bucket):
+                along = separators.nominate(sites, spacing, *self.outline.split(part), rule)
+                rows = np.union1d(rows, along)
+        origins = np.column_stack([np.full(len(rows), bucket), rows])
+        nominees = Points(sites[rows], spacing[rows], origins)
+        return Survey(len(sites), box_of(sites[observed]), nominees), spacing
+
+    def plan_top(self, surveys: Mapping[int, Survey]) -> Iterator[tuple[int, Planned | Brief]]:
+        """Yield each top node's plan and each bucket's brief, in preorder."""
+        cells = self.outline.cells(self.box)
+        free = {bucket: survey.nominees for bucket, survey in surveys.items()}
+        below = {bucket: [bucket] for bucket in surveys}
+        for part in reversed(range(len(self.outline))):
+            if children := self.outline.children(part):
+                below[part] = below[children[0]] + below[children[1]]
+        givens = {0: _landmarks(np.zeros((0, self.box.shape[1])))}
+        for part in range(len(self.outline)):
+            given, children = givens.pop(part), self.outline.children(part)
+            if not children:
+                taken = np.setdiff1d(surveys[part].nominees.origins[:, 1], free.pop(part).origins[:, 1])
+                yield part, Brief(cells[part], given, taken)
+                continue
+            own = self._own_points(part, cells[part], [surveys[b] for b in below[part]], free, below[part])
+            front = join([own, given])
+            low, high = (self._slots(front, len(own.places), cells[child]) for child in children)
+            givens[children[0]], givens[children[1]] = front.pick(low), front.pick(high)
+            tree = top_node(*self.outline.split(part), given.places, own.places, (low, high))
+            yield part, Planned(tree, np.vstack([given.origins, own.origins]))
+
+    def _own_points(
+        self, part: int, cell: Floats, surveys: list[Survey], free: dict[int, Points], buckets: list[int]
+    ) -> Points:
+        """Choose a top node's points, and strike its sites from the `free` nominees."""
+        if isinstance(self.method, ChenStein):
+            corners = np.vstack([survey.box for survey in surveys if np.isfinite(survey.box).all()])
+            return _landmarks(grid_in(box_of(corners), self.method.rank))
+        assert isinstance(self.method, Separators)
+        nominees = join([free[bucket] for bucket in buckets])
+        n_sites = sum(survey.n_sites for survey in surveys)
+        rows, landmarks, reach = separators.separate_nominees(
+            *nominees[:2], cell, *self.outline.split(part), n_sites, self._rule(self.method)
+        )
+        sites = nominees.pick(rows)
+        for bucket in np.unique(sites.origins[:, 0]).tolist():
+            taken = sites.origins[sites.origins[:, 0] == bucket, 1]
+            free[bucket] = free[bucket].pick(~np.isin(free[bucket].origins[:, 1], taken))
+        return join([sites, _landmarks(landmarks.T)])._replace(lengths=reach)
+
+    def _slots(self, front: Points, n_own: int, cell: Floats) -> Ints:
+        if isinstance(self.method, ChenStein):
+            return np.arange(n_own)
+        return separators.slots_within_reach(front.places, front.lengths, cell)
+
+    def plan_bucket(
+        self, bucket: int, sites: Floats, observed: Flags, spacing: Floats, brief: Brief
+    ) -> Planned:
+        """Plan a bucket's subtree."""
+        rows = np.delete(np.arange(len(sites)), brief.taken)
+        given = brief.given
+        if isinstance(self.method, Separators):
+            cell, rule = np.array(brief.cell), self._rule(self.method)
+            found = dissect(sites[rows], spacing[rows], cell, given.places, given.lengths, rule)
+        elif isinstance(self.method, ChenStein):
+            rank = self.method.rank
+            height = height_of(self.n_observed, rank) - int(self.outline.nodes["depth"][bucket])
+            found = plant(sites, observed, len(given.places), height, rank)
+        else:
+            return Planned(single_leaf(sites), np.column_stack([0 * rows, rows]))
+        nodes, cuts, slots, own, picks = found
+        origins = np.full((len(own), 2), LANDMARK)
+        origins[picks >= 0, 0], origins[picks >= 0, 1] = bucket, rows[picks[picks >= 0]]
+        table = nodes.view(np.int64).reshape(len(nodes), -1)
+        tree = make_tree(table, cuts, slots, np.vstack([given.places, own]))
+        return Planned(tree, np.vstack([given.origins, origins]))
