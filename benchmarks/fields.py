@@ -56,4 +56,28 @@ def scattered(
     rng = np.random.default_rng(1)
     cells = np.unravel_index(rng.choice(side**dimensions, n, replace=False), (side,) * dimensions)
     truth = on_lattice(field.nu, field.range, side, dimensions)[cells]
-    return np.column_stack(cells) / side, truth + np.sqrt(field.nugget) * rng.standard_normal(n), truth
+    return (
+        np.column_stack(cells) / side,
+        truth + np.sqrt(field.nugget) * rng.standard_normal(n),
+        truth,
+    )
+
+
+def on_tracks(field: Field, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return n sites on crossing ground tracks, ten times as close along them as between them."""
+    count = round(np.sqrt(n / 5))
+    along = np.linspace(0, 1, n // count, endpoint=False)
+    shifts = np.arange(count)[:, None] / count
+    slants = np.where(np.arange(count) % 2, 0.3, -0.3)[:, None]
+    across = (shifts + slants * np.arcsin(0.95 * (2 * along - 1))) % 1
+    cells = np.unique(
+        (SIDE * np.stack(np.broadcast_arrays(across, along), -1)).astype(int).reshape(-1, 2), axis=0
+    )
+    truth = on_lattice(field.nu, field.range)[tuple(cells.T)]
+    noise = np.sqrt(field.nugget) * np.random.default_rng(3).standard_normal(len(cells))
+    return cells / SIDE, truth + noise
+
+
+def unit_vectors(lon_lat: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon_lat).T
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpipe.errors import HpipeError, HpipeWarning
     from hpipe.inference.fitting import Fit, fit
+    from hpipe.inference.scores import scores
     from hpipe.model.kernels import (
         Exponential,
         Matern,
@@ -52,6 +53,7 @@ _HOMES = {
     "loglik": "pipeline.likelihood",
     "open": "pipeline.observations",
     "prepare": "pipeline.prepare",
+    "scores": "inference.scores",
     "simulate": "pipeline.simulation",
 }
 __all__ = sorted(_HOMES)

@@ -24,21 +24,21 @@ import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _COMPILED_PACKAGES = ("tree", "engine")
 _THREADS = threading.RLock()
 
 
 def compiled(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    wrap = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    wrap = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
     return cast(Function, wrap(function))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     ready: dict[tuple[Any, ...], Callable[..., Any]] = {}
-    dispatcher: Any = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -178,7 +178,9 @@ def invert_transposed(root: Floats, out: Floats) -> None:
     assign_diagonal(out, 1.0)
     strip = 32 if n <= 512 else 128
     for j in range(0, n, strip):
-        solve_transposed(block(root, j, j, n - j, n - j), block(out, j, j, n - j, min(strip, n - j)))
+        solve_transposed(
+            block(root, j, j, n - j, n - j), block(out, j, j, n - j, min(strip, n - j))
+        )
 
 
 @compiled

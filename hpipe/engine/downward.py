@@ -28,7 +28,11 @@ def downward_pass(tree: Tree, work: Work, kept: Work) -> None:
 def descend(tree: Tree, index: int, work: Work, kept: Work) -> None:
     """Fill MEAN and SPREAD with the mean m and covariance P of v at the node's front."""
     node = tree.nodes[index]
-    mean, spread, pivot = view(work, index, MEAN), view(work, index, SPREAD), view(work, index, PIVOT)
+    mean, spread, pivot = (
+        view(work, index, MEAN),
+        view(work, index, SPREAD),
+        view(work, index, PIVOT),
+    )
     s, b, c = len(pivot), node.n_given, mean.shape[1]
     mean_own, mean_given = block(mean, 0, 0, s, c), block(mean, s, 0, b, c)
     spread_own, spread_given = block(spread, 0, 0, s, s), block(spread, s, s, b, b)

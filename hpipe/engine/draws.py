@@ -44,7 +44,9 @@ def draw_from_prior(tree: Tree, kernel: Covariance, data: Data, work: Work, fiel
 
 
 @entry
-def draw_from_posterior(tree: Tree, work: Work, mixing: Floats, spare: Floats, field: Floats) -> None:
+def draw_from_posterior(
+    tree: Tree, work: Work, mixing: Floats, spare: Floats, field: Floats
+) -> None:
     """v_S = C⁻¹(ξ - w - W v_B), after an upward pass in which every point is latent.
 
     Each draw's data are the columns times its column of `mixing`. `spare` is scratch with

@@ -74,7 +74,11 @@ def factorize(
     """
     node = tree.nodes[index]
     s, b = node.n_own, node.n_given
-    points, upper, root = view(work, index, POINTS), view(work, index, UPPER), view(work, index, ROOT)
+    points, upper, root = (
+        view(work, index, POINTS),
+        view(work, index, UPPER),
+        view(work, index, ROOT),
+    )
     own, given = block(points, 0, b, len(points), s), block(points, 0, 0, len(points), b)
     gather_points(own, given, tree, node, data.scaled)
     fill(upper, kernel, given, points, True)

@@ -71,7 +71,13 @@ class Slopes(NamedTuple):
 
 @entry
 def gradient_pass(
-    tree: Tree, kernel: Covariance, data: Data, replicates: float, work: Work, kept: Work, out: Slopes
+    tree: Tree,
+    kernel: Covariance,
+    data: Data,
+    replicates: float,
+    work: Work,
+    kept: Work,
+    out: Slopes,
 ) -> None:
     """Differentiate -½ Σ yᵀK⁻¹y - ½ r log det K. `work` and `kept` are as in `downward_pass`."""
     for index in range(len(tree.nodes)):
@@ -151,7 +157,9 @@ def _record_points(
         out.jitter[0] += weight[i, i] / 2
     alpha = block(out.weights, node.own, 0, s, c)
     if m == node.n_given:
-        cross_product(alpha, 0.0, 1.0, block(view(work, index, WIDER), 0, 0, s, s), view(work, index, WHITE))
+        cross_product(
+            alpha, 0.0, 1.0, block(view(work, index, WIDER), 0, 0, s, s), view(work, index, WHITE)
+        )
     for i in range(s):
         noise = data.noise[node.own + i]
         if m > node.n_given:

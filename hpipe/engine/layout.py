@@ -12,7 +12,7 @@ absorbed directly. l is s if they are latent and 0 if not, and m = l + b.
 from __future__ import annotations
 
 import enum
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
     WIDER,  # more of the same
     SQUARE,  # scratch, s by s
     WEIGHT,  # the likelihood's derivative in the front's covariance
-) = np.arange(19)
+) = cast(list[int], np.arange(19))  # not literals, for each of which numba would compile anew
 
 #: Targets are predicted this many at a time.
 BATCH = 96
@@ -84,7 +84,9 @@ def view(work: Work, node: int, which: int) -> Floats:
     return found
 
 
-def _place(count: int, matrices: dict[int, tuple[Ints | int, Ints | int, Ints]]) -> tuple[Ints, int]:
+def _place(
+    count: int, matrices: dict[int, tuple[Ints | int, Ints | int, Ints]]
+) -> tuple[Ints, int]:
     """Give each matrix (rows, columns, tenancy) a start. Nodes of one tenancy share memory."""
     places = np.zeros((count, WEIGHT + 1, 3), dtype=np.int64)
     end = 0

@@ -68,7 +68,9 @@ class Problem:
     #: Whether every site is observed, and all with the same noise.
     even: bool = False
 
-    def message(self, full_rows: int, forces: Floats | None = None) -> tuple[Message, Floats, float]:
+    def message(
+        self, full_rows: int, forces: Floats | None = None
+    ) -> tuple[Message, Floats, float]:
         """Return the part's message, and its own shares of YᵀK⁻¹Y and log det K.
 
         Of YᵀK⁻¹Y come the first `full_rows` rows, and last the diagonal.
@@ -106,7 +108,6 @@ class Problem:
         means, explained = np.zeros((len(points), self._columns)), np.zeros((1, len(points)))
         work = self._work(Purpose.PREDICTION, self._columns, self._twins(False))
         targets = scaled[order].T.copy()
-        posterior = Work(*(np.require(array, requirements="W") for array in posterior))
         predict_targets(
             self.tree, self.kernel, self.data, posterior, work, targets, starts, means, explained
         )
@@ -114,7 +115,7 @@ class Problem:
         return means, np.maximum(self.kernel.variances.sum() - explained[0], 0.0)
 
     def draw(self, field: Floats, mixing: Floats | None = None) -> None:
-        """Turn `field` into draws: of the prior, or with `mixing` of the posterior less the data."""
+        """Turn `field` into draws of the prior, or with `mixing` of the posterior of v."""
         if mixing is None:
             work = self._work(Purpose.PRIOR_DRAWS, field.shape[1], self._twins(False))
             if not draw_from_prior(self.tree, self.kernel, self.data, work, field):

@@ -34,7 +34,9 @@ class Pooled:
             return 0.0, 0.0, len(self.points) - first
         residuals, precisions = self.residuals[first:], self.precisions[first:]
         weighted = residuals * precisions[:, None]
-        gram = np.vstack([weighted[:, :full_rows].T @ residuals, (weighted * residuals).sum(axis=0)])
+        gram = np.vstack(
+            [weighted[:, :full_rows].T @ residuals, (weighted * residuals).sum(axis=0)]
+        )
         pooled = self.noise[np.unique(self.points[first:][precisions > 0])]
         logdet = -np.log(precisions[precisions > 0]).sum() - np.log(pooled[pooled > 0]).sum()
         return gram, float(logdet), int(self.counted[first:].sum())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -55,12 +54,22 @@ class _Surface:
         except NumericalError as error:
             self.failure = error
             return None
-        by_point = self.space.slopes_at(point) * [slopes.get(name, 0.0) for name in self.space.names]
-        return Trial(point, self.objective.value(solution), by_point, solution) if np.isfinite(by_point).all() else None
+        by_point = self.space.slopes_at(point) * [
+            slopes.get(name, 0.0) for name in self.space.names
+        ]
+        return (
+            Trial(point, self.objective.value(solution), by_point, solution)
+            if np.isfinite(by_point).all()
+            else None
+        )
 
 
 def fit(
-    model: Model, obs: Observations, *, start: Model | Mapping[str, float] | None = None, reml: bool = False
+    model: Model,
+    obs: Observations,
+    *,
+    start: Model | Mapping[str, float] | None = None,
+    reml: bool = False,
 ) -> Fit:
     """Estimate the parameters that the model leaves out.
 
@@ -83,7 +92,9 @@ def fit_store(
     space, points, curvature = _pilot(store, space, objective, _start_values(start, space, pinned))
     with progress.bar("fit", unit="pass") as counter:
 
-        def one_pass(trial: Model, objective: Objective, gradient: bool) -> tuple[Solution, dict[str, float]]:
+        def one_pass(
+            trial: Model, objective: Objective, gradient: bool
+        ) -> tuple[Solution, dict[str, float]]:
             counter.update()
             if evaluator:
                 return evaluator(trial, objective, gradient)
@@ -92,7 +103,9 @@ def fit_store(
         surface = _Surface(one_pass, space, objective)
         best = next(filter(None, map(surface, points)), None)
         if best is None:
-            raise NumericalError(f"The likelihood cannot be evaluated at any start value. {surface.failure}")
+            raise NumericalError(
+                f"The likelihood cannot be evaluated at any start value. {surface.failure}"
+            )
         result = _result(model, surface, pinned, *_maximise(surface, best, curvature))
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=3)
@@ -107,17 +120,24 @@ def _space(model: Model, store: Store) -> tuple[Space, str | None]:
     level = abs(manifest.header.centres[-1])
     if free and units_of(model, manifest.header)["nugget"] <= (1e-14 * level) ** 2:
         raise DataError(
-            "Every value is the same, so there is no covariance to estimate. Check the variable, or "
+            "Every value is the same, so there is no covariance to estimate. Check the variable, "
+            "or "
             "give the model every parameter."
         )
     return space_of(model, manifest.header, may_profile=not manifest.has_error)
 
 
-def _start_values(start: Model | Mapping[str, float] | None, space: Space, pinned: str | None) -> dict[str, float]:
+def _start_values(
+    start: Model | Mapping[str, float] | None, space: Space, pinned: str | None
+) -> dict[str, float]:
     known = parameters(space.model, space.header.geometry)
     if start is not None and not isinstance(start, Model | Mapping):
-        raise ModelError("start is neither a Model nor a dict of parameters. Give one, such as fit.model.")
-    given = parameters(start, space.header.geometry) if isinstance(start, Model) else dict(start or {})
+        raise ModelError(
+            "start is neither a Model nor a dict of parameters. Give one, such as fit.model."
+        )
+    given = (
+        parameters(start, space.header.geometry) if isinstance(start, Model) else dict(start or {})
+    )
     for name in [name for name in given if name not in known]:
         spread = [other for other in known if other.startswith(name + "[")]
         if not spread and not isinstance(start, Model):
@@ -126,7 +146,9 @@ def _start_values(start: Model | Mapping[str, float] | None, space: Space, pinne
     values = {name: finite(f"The start of {name}", v) for name, v in given.items() if v is not None}
     if pinned and values.get(pinned, 0) > 0:
         ratio = (known[pinned] or 1.0) / values[pinned]
-        values = {name: v * ratio if kind_of(name) in VARIANCES else v for name, v in values.items()}
+        values = {
+            name: v * ratio if kind_of(name) in VARIANCES else v for name, v in values.items()
+        }
     return values
 
 
@@ -138,9 +160,16 @@ def _pilot(
         return space, [np.zeros(0)], np.zeros((0, 0))
     surface = _Surface(Pilot(store).evaluate, space, objective)
     starts = [space.point_of(values) for values in space.starts(given)]
-    trials = sorted(filter(None, (surface(point, False) for point in starts)), key=lambda trial: -trial.value)
-    curvature, every = np.eye(len(space.names)) * store.manifest.n_sites / 20, np.ones(len(space.names), dtype=bool)
-    fallback = [space.values_at(trial.point) for trial in trials[:3]] or [space.values_at(starts[0])]
+    trials = sorted(
+        filter(None, (surface(point, False) for point in starts)), key=lambda trial: -trial.value
+    )
+    curvature, every = (
+        np.eye(len(space.names)) * store.manifest.n_sites / 20,
+        np.ones(len(space.names), dtype=bool),
+    )
+    fallback = [space.values_at(trial.point) for trial in trials[:3]] or [
+        space.values_at(starts[0])
+    ]
     if not trials:
         return space, starts[:1], curvature
 
@@ -153,9 +182,13 @@ def _pilot(
         if first := surface(surface.space.point_of(space.values_at(trial.point))):
             measured = optimise.measure(surface, first, curvature, surface.space.bounds(), every)
             guess = optimise.positive(measured[0]) if measured else curvature
-            top, guess = optimise.climb(surface, first, guess, surface.space.bounds(), tolerance, 80)
+            top, guess = optimise.climb(
+                surface, first, guess, surface.space.bounds(), tolerance, 80
+            )
             tops.append((top, surface.space.values_at(top.point), guess))
-    top, values, curvature = max(tops, key=lambda one: one[0].value, default=(trials[0], fallback[0], curvature))
+    top, values, curvature = max(
+        tops, key=lambda one: one[0].value, default=(trials[0], fallback[0], curvature)
+    )
 
     surface.space = space = _floored(space, top, objective)
     if (at := surface(space.point_of(values))) and (
@@ -168,10 +201,14 @@ def _pilot(
 def _floored(space: Space, at: Trial, objective: Objective) -> Space:
     """A variance hardly matters below a fraction of the typical conditional variance."""
     conditional = math.exp(at.extra.logdet / at.extra.count)
-    return dataclasses.replace(space, floor=0.05 * conditional / units_of(space.model, space.header)["nugget"])
+    return dataclasses.replace(
+        space, floor=0.05 * conditional / units_of(space.model, space.header)["nugget"]
+    )
 
 
-def _maximise(surface: _Surface, best: Trial, curvature: Floats) -> tuple[Trial, Flags, Floats | None, list[Trial], bool]:
+def _maximise(
+    surface: _Surface, best: Trial, curvature: Floats
+) -> tuple[Trial, Flags, Floats | None, list[Trial], bool]:
     """Climb, and go on until the measured curvature agrees that the top is reached.
 
     Returns the top, its coordinates that are off the bounds, minus the Hessian in those, the
@@ -204,15 +241,28 @@ def _result(
     trials: list[Trial],
     converged: bool,
 ) -> Fit:
-    space, objective, solution, geometry = surface.space, surface.objective, best.extra, surface.space.header.geometry
-    if solution.count <= solution.factor.shape[1] + len(space.names) + bool(pinned) - 1 and (space.names or pinned):
+    space, objective, solution, geometry = (
+        surface.space,
+        surface.objective,
+        best.extra,
+        surface.space.header.geometry,
+    )
+    if solution.count <= solution.factor.shape[1] + len(space.names) + bool(pinned) - 1 and (
+        space.names or pinned
+    ):
         raise DataError(
-            f"{solution.count:.0f} observations are too few to estimate this model. Give it more of its parameters."
+            f"{solution.count:.0f} observations are too few to estimate this model. Give it more "
+            f"of its parameters."
         )
-    scale, names = objective.scale(solution), [name for name, v in parameters(original, geometry).items() if v is None]
+    scale, names = (
+        objective.scale(solution),
+        [name for name, v in parameters(original, geometry).items() if v is None],
+    )
     values = parameters(space.model_at(best.point), geometry)
     scaled = np.array([bool(pinned) and kind_of(name) in VARIANCES for name in names], dtype=bool)
-    estimates = np.array([values[name] for name in names], dtype=float) * np.where(scaled, scale, 1.0)
+    estimates = np.array([values[name] for name in names], dtype=float) * np.where(
+        scaled, scale, 1.0
+    )
 
     # Each estimate's derivatives in the free coordinates, and last in the profiled log scale.
     jacobian = np.zeros((len(names), len(free) + 1))
@@ -227,31 +277,62 @@ def _result(
     model = with_parameters(original, geometry, found)
     coefficients, of_mean = mean_estimates(model, space.header, solution)
     found |= coefficients
-    covariance = scipy.linalg.block_diag(covariance[np.ix_(order, order)], scale * of_mean)[: len(found), : len(found)]
+    covariance = scipy.linalg.block_diag(covariance[np.ix_(order, order)], scale * of_mean)[
+        : len(found), : len(found)
+    ]
     stderr = dict(zip(found, np.sqrt(np.diag(covariance)).tolist(), strict=True))
     correlation = correlations(list(found), covariance)
 
-    notes = [] if converged else ["The fit did not converge. Try other start values, or a simpler model."]
-    for name, gradient in zip(np.array(space.names)[~free].tolist(), best.gradient[~free], strict=True):
+    notes = (
+        []
+        if converged
+        else ["The fit did not converge. Try other start values, or a simpler model."]
+    )
+    for name, gradient in zip(
+        np.array(space.names)[~free].tolist(), best.gradient[~free], strict=True
+    ):
         name = names[order.index(names.index(name))]
         stderr[name] = math.nan
         notes.append(
-            f"{name} ended on its {'upper' if gradient > 0 else 'lower'} bound, at {found[name]:.4g}, "
+            f"{name} ended on its {'upper' if gradient > 0 else 'lower'} bound, at "
+            f"{found[name]:.4g}, "
             "and has no standard error. Consider fixing it, or another kernel."
         )
     if information is None:
         stderr |= dict.fromkeys(names, math.nan)
-        notes.append(f"There are no standard errors, as the likelihood fails beside this point. {surface.failure}")
+        notes.append(
+            f"There are no standard errors, as the likelihood fails beside this point. "
+            f"{surface.failure}"
+        )
     if solution.factor.shape[1] < len(coefficients):
         stderr |= dict.fromkeys(coefficients, math.inf)
-        notes.append("The mean's regressors are aliased, so its coefficients are not identified. Drop one.")
+        notes.append(
+            "The mean's regressors are aliased, so its coefficients are not identified. Drop one."
+        )
     k = len(names) + solution.factor.shape[1] * (not objective.reml)
-    aic, bic = (penalty * k - 2 * best.value for penalty in (2, math.log(max(solution.freedom(objective.reml), 1))))
+    aic, bic = (
+        penalty * k - 2 * best.value
+        for penalty in (2, math.log(max(solution.freedom(objective.reml), 1)))
+    )
     notes += doubts(found, stderr, correlation)
-    return Fit(model, best.value, found, stderr, correlation, converged, surface.count, objective.reml, aic, bic, tuple(notes))
+    return Fit(
+        model,
+        best.value,
+        found,
+        stderr,
+        correlation,
+        converged,
+        surface.count,
+        objective.reml,
+        aic,
+        bic,
+        tuple(notes),
+    )
 
 
-def _covariance(best: Trial, free: Flags, information: Floats | None, trials: list[Trial], objective: Objective) -> Floats:
+def _covariance(
+    best: Trial, free: Flags, information: Floats | None, trials: list[Trial], objective: Objective
+) -> Floats:
     """Return the covariance of the free coordinates and, last, of the profiled log scale.
 
     Given the coordinates, the log scale has variance 2/n about its best value there.

@@ -101,7 +101,9 @@ def _updated(curvature: Floats, step: Floats, change: Floats) -> Floats:
     if measured < 0.02 * modelled:
         share = 0.98 * modelled / (modelled - measured)
         change = share * change + (1 - share) * pushed
-    return positive(curvature - np.outer(pushed, pushed) / modelled + np.outer(change, change) / (step @ change))
+    return positive(
+        curvature - np.outer(pushed, pushed) / modelled + np.outer(change, change) / (step @ change)
+    )
 
 
 def measure(
@@ -119,11 +121,15 @@ def measure(
         step = np.zeros(len(free))
         step[free] = direction
         ways = [np.clip(at.point + sign * step, *bounds) for sign in (1, -1)]
-        trial = function(max(ways, key=lambda way: round(float(np.linalg.norm(way - at.point)), 12)))
+        trial = function(
+            max(ways, key=lambda way: round(float(np.linalg.norm(way - at.point)), 12))
+        )
         if trial is None:
             return None
         trials.append(trial)
     steps = np.array([(trial.point - at.point)[free] for trial in trials]).reshape(vectors.shape)
-    changes = np.array([(at.gradient - trial.gradient)[free] for trial in trials]).reshape(vectors.shape)
+    changes = np.array([(at.gradient - trial.gradient)[free] for trial in trials]).reshape(
+        vectors.shape
+    )
     found = np.linalg.lstsq(steps, changes)[0] if free.any() else steps
     return (found + found.T) / 2, trials

@@ -82,14 +82,24 @@ class Pilot:
         self.parts: list[tuple[Any, float]] = [(Held(sample, self.header), weight)]
         if len(sample.rows) < manifest.n_sites:
             blocks = sample_blocks(store, _BLOCKS, _BLOCK_SITES)
-            weight *= (manifest.n_sites - len(sample.rows)) / sum(len(block.rows) for block in blocks)
+            weight *= (manifest.n_sites - len(sample.rows)) / sum(
+                len(block.rows) for block in blocks
+            )
             self.parts += [(Held(block, self.header), weight) for block in blocks]
 
-    def evaluate(self, model: Model, objective: Objective, gradient: bool) -> tuple[Solution, dict[str, float]]:
+    def evaluate(
+        self, model: Model, objective: Objective, gradient: bool
+    ) -> tuple[Solution, dict[str, float]]:
         """As `likelihood.evaluate`."""
-        jobs = [(held, Pass(model, group), weight) for held, weight in self.parts for group in self.groups]
+        jobs = [
+            (held, Pass(model, group), weight)
+            for held, weight in self.parts
+            for group in self.groups
+        ]
         with one_blas_thread():
-            sums = functools.reduce(operator.add, (report(held, one).sums * weight for held, one, weight in jobs))
+            sums = functools.reduce(
+                operator.add, (report(held, one).sums * weight for held, one, weight in jobs)
+            )
             solution = solve(sums, design_for(model, self.header))
             shares = []
             for held, one, weight in jobs if gradient else ():

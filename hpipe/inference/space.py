@@ -47,12 +47,16 @@ def units_of(model: Model, header: Header) -> dict[str, float]:
         elif kind_of(name) == "angle":
             units[name] = math.degrees(1)
     for covariate, _ in model.log_sd:
-        units[f"log_sd[{covariate}]"] = 1 / (header.spreads[header.covariates.index(covariate)] or 1.0)
+        units[f"log_sd[{covariate}]"] = 1 / (
+            header.spreads[header.covariates.index(covariate)] or 1.0
+        )
     for prefix, term in zip(prefixes(model), model.kernel.terms, strict=True):
         scaled_by = np.array(range_of_axes(term, geometry))
         for i in set(scaled_by.tolist()):
             name = prefix + (f"range[{i}]" if scaled_by.any() else "range")
-            units[name] = float(np.linalg.norm(sides[scaled_by == i]) or np.linalg.norm(sides) or 1.0)
+            units[name] = float(
+                np.linalg.norm(sides[scaled_by == i]) or np.linalg.norm(sides) or 1.0
+            )
     return units
 
 
@@ -87,10 +91,14 @@ class Space:
 
     def point_of(self, values: Floats) -> Floats:
         relative = np.clip(values, self.limits(1), self.limits(2)) / self.units
-        return np.where(self._linear, relative, np.log(np.where(self._linear, 1, relative + self._floors)))
+        return np.where(
+            self._linear, relative, np.log(np.where(self._linear, 1, relative + self._floors))
+        )
 
     def values_at(self, point: Floats) -> Floats:
-        relative = np.where(self._linear, point, np.exp(np.where(self._linear, 0, point)) - self._floors)
+        relative = np.where(
+            self._linear, point, np.exp(np.where(self._linear, 0, point)) - self._floors
+        )
         return np.asarray(np.clip(relative * self.units, self.limits(1), self.limits(2)))
 
     def slopes_at(self, point: Floats) -> Floats:
@@ -108,19 +116,27 @@ class Space:
         """
         kinds = np.array([kind_of(name) for name in self.names])
         terms = prefixes(self.model)
-        term = np.array([next((i for i, p in enumerate(terms) if name.startswith(p)), 0) for name in self.names])
+        term = np.array(
+            [next((i for i, p in enumerate(terms) if name.startswith(p)), 0) for name in self.names]
+        )
         second = np.array([name.endswith("range[1]") for name in self.names])
         angles = (0.0, 45.0, 90.0, 135.0) if "angle" in kinds else (None,)
         steps = (0.15, 6.0) if len(terms) > 1 else (1.0,)
         seen = set()
-        for stretch, noise, angle, step in itertools.product((0.03, 0.2, 1.0, 4.0), (1.0, 0.01), angles, steps):
+        for stretch, noise, angle, step in itertools.product(
+            (0.03, 0.2, 1.0, 4.0), (1.0, 0.01), angles, steps
+        ):
             values = self.limits(0)
-            values[kinds == "range"] *= (stretch * step ** (term - (len(terms) - 1) / 2))[kinds == "range"]
+            values[kinds == "range"] *= (stretch * step ** (term - (len(terms) - 1) / 2))[
+                kinds == "range"
+            ]
             values[kinds == "nugget"] *= noise
             if angle is not None:
                 values[kinds == "angle"] = angle
                 values[second] = values[np.roll(second, -1)] / 2
-            values = np.array([given.get(name, value) for name, value in zip(self.names, values, strict=True)])
+            values = np.array(
+                [given.get(name, value) for name, value in zip(self.names, values, strict=True)]
+            )
             if values.tobytes() not in seen:
                 seen.add(values.tobytes())
                 yield values

@@ -41,16 +41,24 @@ class Fit:
     def __repr__(self) -> str:
         width = max(map(len, ["parameter", *self.estimates]))
         state = "converged" if self.converged else "NOT converged"
-        return "\n".join([
-            f"{'REML' if self.reml else 'Maximum likelihood'} fit, {state} after {self.n_evaluations} passes",
-            f"  {'parameter':<{width}}  {'estimate':>12}  {'stderr':>10}",
-            *(f"  {name:<{width}}  {value:>12.6g}  {self.stderr[name]:>10.3g}" for name, value in self.estimates.items()),
-            f"  log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
-            *(f"  warning: {text}" for text in self.warnings),
-        ])
+        return "\n".join(
+            [
+                f"{'REML' if self.reml else 'Maximum likelihood'} fit, {state} after "
+                f"{self.n_evaluations} passes",
+                f"  {'parameter':<{width}}  {'estimate':>12}  {'stderr':>10}",
+                *(
+                    f"  {name:<{width}}  {value:>12.6g}  {self.stderr[name]:>10.3g}"
+                    for name, value in self.estimates.items()
+                ),
+                f"  log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
+                *(f"  warning: {text}" for text in self.warnings),
+            ]
+        )
 
 
-def mean_estimates(model: Model, header: Header, solution: Solution) -> tuple[dict[str, float], Floats]:
+def mean_estimates(
+    model: Model, header: Header, solution: Solution
+) -> tuple[dict[str, float], Floats]:
     """Return the coefficients of the raw regressors by name, and their covariance."""
     design, geometry = design_for(model, header), header.geometry
     axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
@@ -72,7 +80,9 @@ def correlations(names: list[str], covariance: Floats) -> pd.DataFrame:
     return pd.DataFrame(matrix, names, names)
 
 
-def doubts(estimates: dict[str, float], stderr: dict[str, float], correlation: pd.DataFrame) -> list[str]:
+def doubts(
+    estimates: dict[str, float], stderr: dict[str, float], correlation: pd.DataFrame
+) -> list[str]:
     """Return a sentence for each covariance parameter that the data hardly determine."""
     found, told = [], set()
     spread = {
@@ -81,7 +91,9 @@ def doubts(estimates: dict[str, float], stderr: dict[str, float], correlation: p
         if kind_of(name) not in ("mean", "log_sd", "nugget")
     }
     for name in (name for name in spread if kind_of(name) == "variance" and spread[name] > 0.5):
-        ranges = [other for other in spread if other.startswith(name.removesuffix("variance") + "range")]
+        ranges = [
+            other for other in spread if other.startswith(name.removesuffix("variance") + "range")
+        ]
         if ridge := [other for other in ranges if correlation.at[name, other] > 0.9]:  # type: ignore[operator]
             told |= {name, *ridge}
             found.append(

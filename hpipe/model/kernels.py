@@ -70,7 +70,7 @@ class Term(Kernel):
             raise ModelError(f"anisotropic is {self.anisotropic!r}. Give True or False.")
         object.__setattr__(self, "anisotropic", bool(self.anisotropic))
         ranges: Any = self.range
-        if isinstance(ranges, list | tuple) or getattr(ranges, "ndim", 0):
+        if isinstance(ranges, list | tuple) or np.ndim(ranges) > 0:
             checked = tuple(None if one is None else positive("range", one) for one in ranges)
             object.__setattr__(self, "range", checked)
             return

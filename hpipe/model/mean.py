@@ -70,7 +70,9 @@ class Sums:
     plain: Floats
 
     def __add__(self, other: Sums) -> Sums:
-        return Sums(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def __mul__(self, weight: float) -> Sums:
         return Sums(*(weight * a for a in vars(self).values()))
@@ -118,7 +120,8 @@ def solve(sums: Sums, design: Design) -> Solution:
     if (values <= 0).any():
         raise NumericalError(
             "The mean cannot be estimated: its regressors are nearly aliased, or the range is far "
-            'beyond the sites\' extent. Drop a covariate, use mean="constant", or shorten the range.'
+            'beyond the sites\' extent. Drop a covariate, use mean="constant", or shorten the '
+            "range."
         )
     factor = basis @ vectors / np.sqrt(values)
     white = factor.T @ sums.cross

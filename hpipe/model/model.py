@@ -64,7 +64,8 @@ class Model:
                 Model.load(target)
             except HpipeError:
                 raise StoreError(
-                    f"{path} exists and is not a model. Choose another path, or pass overwrite=True."
+                    f"{path} exists and is not a model. Choose another path, or pass "
+                    f"overwrite=True."
                 ) from None
         write_text(target, json.dumps(to_document(self), indent=2) + "\n")
 
@@ -85,12 +86,22 @@ class Model:
 
 def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
     """Return `log_sd` as sorted pairs, which can be compared and hashed."""
-    items = [given] if isinstance(given, str) else given.items() if isinstance(given, Mapping) else given
+    items = (
+        [given]
+        if isinstance(given, str)
+        else given.items()
+        if isinstance(given, Mapping)
+        else given
+    )
     try:
         slopes = dict((item, None) if isinstance(item, str) else item for item in items)
     except (TypeError, ValueError):
-        raise ModelError(f"log_sd is {given!r}. Give covariates' names, or {{name: slope}}.") from None
-    checked = {str(name): None if v is None else finite(f"log_sd[{name}]", v) for name, v in slopes.items()}
+        raise ModelError(
+            f"log_sd is {given!r}. Give covariates' names, or {{name: slope}}."
+        ) from None
+    checked = {
+        str(name): None if v is None else finite(f"log_sd[{name}]", v) for name, v in slopes.items()
+    }
     return tuple(sorted(checked.items()))
 
 
@@ -130,7 +141,9 @@ def from_document(document: Any) -> Model:
             f"The model has format version {document['version']!r}, and this hpipe reads version "
             f"{VERSION}. Upgrade hpipe."
         )
-    body = {key: value for key, value in document.items() if key not in ("format", "version")}
+    body = {
+        key: value for key, value in document.items() if key not in ("format", "version", "fit")
+    }
     _check_keys(body, Model, "the model")
     listed = body.pop("kernel", None)
     if not listed:

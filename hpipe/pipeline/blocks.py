@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,12 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
 from hpipe.pipeline.run import Graph
+from hpipe.readers.observed import numbers
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
+
+#: A block on its way into a store holds about this many numbers.
+BLOCK_NUMBERS = 3 << 20
 
 NO_VALUE = "with no value"
 NO_PLACE = "with a missing coordinate"
@@ -47,11 +52,41 @@ class Reading:
     anomalies: bool = False
 
 
+@dataclass(frozen=True)
+class Stream:
+    """A source of blocks that can be read more than once."""
+
+    add_to: Callable[[Graph], list[TaskRef]]
+    #: Where to read it: data that this process holds are not shipped to workers.
+    where: str
+
+    def fold(
+        self, step: str, each: Callable[[Block], Any], merge: Callable[[list[Any]], Any]
+    ) -> Any:
+        """Apply `each` to every block, and merge the results a few at a time."""
+        graph = Graph()
+        level = [
+            graph.add(f"{step}-block", (i,), each, block)
+            for i, block in enumerate(self.add_to(graph))
+        ]
+        while len(level) > 1:
+            firsts = range(0, len(level), 4)
+            level = [
+                graph.add(f"{step}-merge", (len(level), i), merge, level[i : i + 4]) for i in firsts
+            ]
+        return graph.compute(level, step, where=self.where)[0]
+
+
 def tiles_for(sites: Sites, most: int) -> Tiling:
     """Return tiles of at most so many sites, aligned with the source's own chunks."""
     stored = sites.variables[-1].chunksizes or sites.variables[0].chunksizes
     grain = tuple(max(*stored.get(dim, (1,)), 1) for dim in sites.dims)
     return tiling_of(sites.shape, most, grain)
+
+
+def input_tiles(sites: Sites, n_replicates: int) -> Tiling:
+    """Return the tiles in which sites go into a store."""
+    return tiles_for(sites, max(BLOCK_NUMBERS // (n_replicates + 5), 256))
 
 
 def add_blocks(graph: Graph, sites: Sites, reading: Reading, after: Any = None) -> list[TaskRef]:
@@ -95,7 +130,10 @@ def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -
     first_value = FIXED_COLUMNS + len(reading.covariates)
 
     keep, dropped = np.ones(len(rows), dtype=bool), {}
-    tests = {NO_PLACE: _any(np.isnan(coordinates)), NO_EXTRA: _any(np.isnan(rows[:, ERROR:first_value]))}
+    tests = {
+        NO_PLACE: _any(np.isnan(coordinates)),
+        NO_EXTRA: _any(np.isnan(rows[:, ERROR:first_value])),
+    }
     if reading.name:
         tests = {NO_VALUE: ~_any(~np.isnan(rows[:, first_value:])), **tests}
     for reason, lacking in tests.items():
@@ -118,7 +156,7 @@ def _any(flags: Any) -> Any:
 def _unmasked(piece: Any, missing: tuple[float, ...]) -> Any:
     """Return the piece with NaN for the `missing` values, as its own type would hold them."""
     if np.ma.isMaskedArray(piece):
-        piece = piece.astype(float).filled(np.nan)
+        piece = numbers("The source", piece)
     if not missing:
         return piece
     with np.errstate(over="ignore"):
@@ -131,7 +169,9 @@ def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
         if bad.any():
             row = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
             index = np.unravel_index(int(rows[row, ID]), reading.tiling.shape)
-            place = ", ".join(f"{a}={x:g}" for a, x in zip(reading.geometry.axes, coordinates[row], strict=True))
+            place = ", ".join(
+                f"{a}={x:g}" for a, x in zip(reading.geometry.axes, coordinates[row], strict=True)
+            )
             raise DataError(f"{what} at index {', '.join(map(str, index))} ({place}). {remedy}")
 
     drop = "Set it to NaN, or name it with missing (--missing), to have it dropped."

@@ -12,7 +12,7 @@ import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.pipeline.blocks import Block
-from hpipe.pipeline.census import hash_rows
+from hpipe.pipeline.sampling import ranks
 from hpipe.store.manifest import Header
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, write_part
 from hpipe.store.place import Place
@@ -76,20 +76,27 @@ class Builder:
 
     def sort(self, bucket: int, spans: Ints, sampled_below: int) -> Sorted:
         """Gather a bucket from spans (block, start, stop), put it in order and survey it."""
-        pieces = [self._get(f"block{block}", 0, start, stop) for block, start, stop in spans.tolist()]
-        table = _in_order(np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]), self._d)
+        pieces = [
+            self._get(f"block{block}", 0, start, stop) for block, start, stop in spans.tolist()
+        ]
+        table = _in_order(
+            np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]), self._d
+        )
         starts = _starts(table[:, : self._d])
         counts = np.diff(starts, append=len(table))
         points = table[starts, : self._d]
         seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
+        seen |= not self.n_replicates  # with no observations at all, the targets steer the plan
         observed = np.logical_or.reduceat(seen, starts) if len(starts) else seen
         survey, spacing = self.planner.survey(bucket, points / self.header.scales, observed)
         self._put(f"rows{bucket}", table)
         self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
         nominees = survey.nominees.origins[:, 1]
         chosen = table[_rows_of(starts[nominees], counts[nominees])]
-        self._put(f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen]))
-        sampled = np.flatnonzero(hash_rows(points) <= sampled_below)
+        self._put(
+            f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen])
+        )
+        sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= sampled_below)
         sample = table[_rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
         return Sorted(survey, len(table), self._conflict(table, starts), sample)
 
@@ -113,7 +120,9 @@ class Builder:
         given = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
         starts, counts = sites[:, :2].T.astype(np.int64)
         places = table[starts, :d] / self.header.scales
-        planned = self.planner.plan_bucket(bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, taken))
+        planned = self.planner.plan_bucket(
+            bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, taken)
+        )
         given_counts, given_rows = self._fetch(given.origins)
         own = planned.origins[len(posted) :, 1]
         own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
@@ -138,8 +147,13 @@ class Builder:
         counts = np.zeros(len(origins), dtype=np.int64)
         owners, tables = [np.zeros(0, dtype=np.int64)], [np.empty((0, width))]
         for bucket in np.unique(origins[origins[:, 0] >= 0, 0]):
-            wanted, table = np.flatnonzero(origins[:, 0] == bucket), self._get(f"nominees{bucket}", width + 1)
-            starts, stops = (np.searchsorted(table[:, 0], origins[wanted, 1] + half) for half in (-0.5, 0.5))
+            wanted, table = (
+                np.flatnonzero(origins[:, 0] == bucket),
+                self._get(f"nominees{bucket}", width + 1),
+            )
+            starts, stops = (
+                np.searchsorted(table[:, 0], origins[wanted, 1] + half) for half in (-0.5, 0.5)
+            )
             counts[wanted] = stops - starts
             owners.append(np.repeat(wanted, counts[wanted]))
             tables.append(table[_rows_of(starts, counts[wanted]), 1:])
@@ -156,7 +170,9 @@ class Builder:
 
 def _cost(tree: Tree) -> tuple[int, int, int]:
     """Count the useful operations of an upward pass, in which triangles are exploited."""
-    nodes = tree.nodes[(tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))]
+    nodes = tree.nodes[
+        (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
+    ]
     s, b = nodes["n_own"].astype(float), nodes["n_given"].astype(float)
     condition = (s + b) ** 3 / 3 + 2 * s * b * b + s * s * b
     eliminate = (s**3 + 2 * s * s * b + s * b * b) * (nodes["kind"] == INNER)

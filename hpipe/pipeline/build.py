@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
 
+from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import EARTH_RADIUS_KM
+from hpipe.pipeline.blocks import Stream
 from hpipe.pipeline.buckets import Builder
-from hpipe.pipeline.census import Census, hash_rows
+from hpipe.pipeline.census import Census
 from hpipe.pipeline.run import Graph
+from hpipe.pipeline.sampling import ranks
 from hpipe.store.manifest import Header
 from hpipe.store.place import Place
 from hpipe.store.store import SAMPLE
 from hpipe.tree.methods import Method
-from hpipe.tree.outline import draw_outline, sample_size
+from hpipe.tree.outline import draw_outline
 from hpipe.tree.plan import Brief, Planner
 
 COPIES = "as copies of a pole or of a repeated meridian"
@@ -26,35 +26,41 @@ COPIES = "as copies of a pole or of a repeated meridian"
 SAMPLE_SITES = 800
 
 
-@dataclass(frozen=True)
-class Stream:
-    """A source of blocks that can be read more than once."""
-
-    add_to: Callable[[Graph], list[TaskRef]]
-    #: Where to read it: data that this process holds are not shipped to workers.
-    where: str
-
-
 def build_parts(
-    place: Place, generation: str, header: Header, method: Method, census: Census, stream: Stream
+    place: Place,
+    generation: str,
+    header: Header,
+    method: Method,
+    census: Census,
+    sample: Floats,
+    stream: Stream,
 ) -> dict[str, Any]:
     """Write every part, and return the entries of the manifest that describe them."""
-    sample = census.sample[: sample_size(census.n_sites)] / header.scales
     n_observed = census.n_observed or census.n_sites
-    outline = draw_outline(sample, census.n_sites, n_observed, method)
+    outline = draw_outline(sample / header.scales, census.n_sites, n_observed, method)
     radius = EARTH_RADIUS_KM if header.geometry.sphere else 0.0
-    planner = Planner(method, outline, census.box / header.scales, radius, n_observed)
+    planner = Planner(
+        method,
+        outline,
+        census.box / header.scales,
+        radius,
+        census.n_sites,
+        n_observed,
+    )
     builder = Builder(place, generation, header, planner, len(census.patterns))
     where = "anywhere" if len(outline) > 1 else "caller"
 
     graph = Graph()
-    tasks = [graph.add("scatter", (i,), builder.scatter, i, block) for i, block in enumerate(stream.add_to(graph))]
+    tasks = [
+        graph.add("scatter", (i,), builder.scatter, i, block)
+        for i, block in enumerate(stream.add_to(graph))
+    ]
     starts = np.array(graph.compute(tasks, "scatter", where=stream.where))
     if starts[:, -1].sum() != census.n_sites:
         raise DataError("The source changed while it was being read. Run prepare again.")
 
     graph, tasks = Graph(), []
-    sampled_below = int(hash_rows(census.sample[:SAMPLE_SITES]).max())
+    sampled_below = int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max())
     for bucket in outline.buckets:
         spans = np.column_stack([np.arange(len(starts)), starts[:, bucket : bucket + 2]])
         spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
@@ -65,7 +71,9 @@ def build_parts(
     for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
         if isinstance(plan, Brief):
             builder.post(part, plan)
-            tasks.append(graph.add("plan", (part,), builder.write_bucket, part, plan.cell, plan.taken))
+            tasks.append(
+                graph.add("plan", (part,), builder.write_bucket, part, plan.cell, plan.taken)
+            )
         else:
             tasks.append(graph.add("plan", (part,), builder.write_top, part, plan))
     sampled = np.vstack([one.sample for one in found.values()])
@@ -81,7 +89,9 @@ def build_parts(
         "n_sites": n_sites,
         "dropped": {reason: count for reason, count in sorted(dropped.items()) if count},
         "conflict": tuple(conflicts[0].tolist()) if conflicts else None,
-        "splits": tuple(outline.split(part) if outline.children(part) else None for part in range(len(outline))),
+        "splits": tuple(
+            outline.split(part) if outline.children(part) else None for part in range(len(outline))
+        ),
         "checksums": tuple(one.checksum for one in written),
         "costs": tuple(one.cost for one in written[:-1]),
     }

@@ -1,22 +1,20 @@
-"""The first pass over a source: counts, ranges, and a sample picked by a hash of the sites.
+"""The first pass over a source: counts, ranges and digests.
 
-Censuses of blocks merge into the same whole in any order, so the plan does not depend on row
-order, chunking or the number of workers.
+Censuses of blocks merge into the same whole in any order, so nothing that follows depends on
+row order, chunking or the number of workers.
 """
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.model.geometry import Geometry
-from hpipe.pipeline.blocks import Block
-from hpipe.pipeline.run import Graph
+from hpipe.pipeline.blocks import Block, Stream
 from hpipe.store.parts import FIXED_COLUMNS, ID
 from hpipe.tree.cuts import box_of
 
@@ -39,8 +37,6 @@ class Census:
     n_observed: int
     dropped: Counter[str]
     box: Floats
-    #: The distinct sites of lowest hash, in order of hash.
-    sample: Floats
     #: (count, mean, sum of squared deviations) of each covariate, and last of all values.
     moments: Floats
     #: For each replicate, the sum of the hashes of the ids at which it has a value.
@@ -49,24 +45,13 @@ class Census:
     digest: int
 
 
-def _lowest(points: Floats, most: int) -> Floats:
-    hashes = hash_rows(points)
-    rows = np.arange(len(points))
-    if len(rows) > most:
-        rows = np.flatnonzero(hashes <= np.partition(hashes, most)[most])
-    distinct = np.unique(hashes[rows], return_index=True)[1]
-    if len(distinct) < most and len(rows) < len(points):  # repeats took up the room
-        rows, distinct = np.arange(len(points)), np.unique(hashes, return_index=True)[1]
-    return points[rows[distinct[:most]]]
-
-
 def _moments(values: Floats) -> list[float]:
     values = values[~np.isnan(values)]
     mean = float(values.mean()) if len(values) else 0.0
     return [len(values), mean, float(((values - mean) ** 2).sum())]
 
 
-def _count(block: Block, n_covariates: int, most: int, observed_only: bool) -> Census:
+def _count(block: Block, n_covariates: int) -> Census:
     first = FIXED_COLUMNS + n_covariates
     seen = np.ascontiguousarray(~np.isnan(block.rows[:, first:]).T)
     observed, ids = seen.any(axis=0), hash_rows(block.rows[:, ID : ID + 1])
@@ -77,14 +62,13 @@ def _count(block: Block, n_covariates: int, most: int, observed_only: bool) -> C
         n_observed=int(observed.sum()),
         dropped=Counter(block.dropped),
         box=box_of(block.points),
-        sample=_lowest(block.points[observed] if observed_only else block.points, most),
         moments=np.array([_moments(column) for column in columns]),
         patterns=np.array([ids[flags].sum() for flags in seen], dtype=np.uint64),
         digest=int(hash_rows(rows, hash_rows(block.points)).sum()),
     )
 
 
-def _merge(parts: list[Census], most: int) -> Census:
+def _merge(parts: list[Census]) -> Census:
     counts, means, squares = np.moveaxis(np.array([part.moments for part in parts]), 2, 0)
     mean = (counts * means).sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
     square = (squares + counts * (means - mean) ** 2).sum(axis=0)
@@ -94,27 +78,18 @@ def _merge(parts: list[Census], most: int) -> Census:
         n_observed=sum(part.n_observed for part in parts),
         dropped=sum((part.dropped for part in parts), Counter()),
         box=np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]),
-        sample=_lowest(np.vstack([part.sample for part in parts]), most),
         moments=np.column_stack([counts.sum(axis=0), mean, square]),
         patterns=np.sum([part.patterns for part in parts], axis=0, dtype=np.uint64),
         digest=sum(part.digest for part in parts) % 2**64,
     )
 
 
-def add_census(
-    graph: Graph, blocks: list[TaskRef], n_covariates: int, most: int, observed_only: bool = False
-) -> TaskRef:
-    """Add the tasks of a census that samples `most` sites, perhaps only observed ones."""
-    level = [
-        graph.add("count", (i,), _count, block, n_covariates, most, observed_only)
-        for i, block in enumerate(blocks)
-    ]
-    while len(level) > 1:
-        level = [
-            graph.add("total", (len(level), i), _merge, level[i : i + 4], most)
-            for i in range(0, len(level), 4)
-        ]
-    return level[0]
+def take_census(stream: Stream, n_covariates: int) -> Census:
+    """Read the stream once."""
+    census: Census = stream.fold(
+        "read", functools.partial(_count, n_covariates=n_covariates), _merge
+    )
+    return census
 
 
 def groups_of(census: Census) -> tuple[tuple[int, ...], ...]:
@@ -124,26 +99,3 @@ def groups_of(census: Census) -> tuple[tuple[int, ...], ...]:
         if pattern:
             groups.setdefault(pattern, []).append(replicate)
     return tuple(map(tuple, groups.values()))
-
-
-def usual_scales(geometry: Geometry, sample: Floats) -> tuple[float, ...]:
-    """Guess the ratios of correlation ranges between axes that have different units.
-
-    Data tend to be sampled about as finely, against their range, in time as in space. So
-    each unit is scaled by the typical distance between neighbours in it alone.
-    """
-    from scipy.spatial import cKDTree
-
-    units = np.array(geometry.units)
-    if not units.any():
-        return (1.0,) * len(units)
-    scales = np.ones(len(units))
-    for unit in set(geometry.units):
-        places = np.unique(sample[:, units == unit], axis=0)
-        # Sites that are scattered in every axis at once have no spacing in any one alone.
-        scattered = len(places) > len(sample) / 2
-        if scattered:
-            scales[units == unit] = np.ptp(places, axis=0).max() / len(sample) ** (1 / len(geometry.axes)) or 1.0
-        elif len(places) > 1:
-            scales[units == unit] = np.median(cKDTree(places).query(places, k=[2])[0])
-    return tuple((scales / scales[0]).tolist())

@@ -24,7 +24,7 @@ class _ClientWithCluster(Client):
     def close(self, *arguments: Any, **options: Any) -> Any:
         owned = self.cluster
         try:
-            return super().close(*arguments, **options)  # type: ignore[no-untyped-call]
+            return super().close(*arguments, **options)
         finally:
             if owned is not None:
                 with contextlib.suppress(TimeoutError):
@@ -51,7 +51,7 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
     }
     with dask.config.set(settings):
-        local = LocalCluster(  # type: ignore[no-untyped-call]
+        local = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=limit,
@@ -60,7 +60,7 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
             worker_dashboard_address=f"{_LOOPBACK}:0",
             silence_logs=logging.CRITICAL,
         )
-    client = _ClientWithCluster(local)  # type: ignore[no-untyped-call]
+    client = _ClientWithCluster(local)
     client.run(_import_engine)
     return client
 

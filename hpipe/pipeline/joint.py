@@ -11,19 +11,18 @@ import dataclasses
 import numpy as np
 from dask.task_spec import TaskRef
 
-from hpipe.pipeline.blocks import Block, Reading, add_blocks, tiles_for
-from hpipe.pipeline.build import Stream, build_parts
-from hpipe.pipeline.census import add_census, usual_scales
-from hpipe.pipeline.prepare import BLOCK_NUMBERS
+from hpipe.pipeline.blocks import Block, Reading, Stream, add_blocks, input_tiles
+from hpipe.pipeline.build import build_parts
+from hpipe.pipeline.census import take_census
 from hpipe.pipeline.routing import report_gaps
 from hpipe.pipeline.run import Graph
+from hpipe.pipeline.sampling import take_sample, usual_scales
 from hpipe.readers.sites import Sites
 from hpipe.store.manifest import Header, Manifest, Naming
 from hpipe.store.parts import ID, PartRef
 from hpipe.store.place import Place
 from hpipe.store.store import Store, finish, new_generation
 from hpipe.tree import methods
-from hpipe.tree.outline import sample_size
 
 #: The id of an observation in a joint store. Targets keep their own.
 OBSERVED = -1
@@ -35,44 +34,62 @@ def joint_store(
     """Plan the targets, and any observations, as one tree. Returns None if no target is usable."""
     known = given.manifest if given else None
     n_replicates, covariates = known.n_replicates if known else 0, tuple(targets.covariates)
-    tiling = tiles_for(targets, max(BLOCK_NUMBERS // (n_replicates + 5), 256))
+    tiling = input_tiles(targets, n_replicates)
     reading = Reading(targets.geometry, tiling, covariates, None)
 
     def add_to(graph: Graph) -> list[TaskRef]:
         blocks = add_blocks(graph, targets, reading)
-        blocks = [graph.add("widen", (i,), _unobserved, block, n_replicates) for i, block in enumerate(blocks)]
+        blocks = [
+            graph.add("widen", (i,), _unobserved, block, n_replicates)
+            for i, block in enumerate(blocks)
+        ]
         parts = range(len(known.splits) if known else 0)
         for first in parts[::32] if given else ():
-            blocks.append(graph.add("reread", (first,), _observed, *map(given.part, parts[first : first + 32])))
+            blocks.append(
+                graph.add(
+                    "reread", (first,), _observed, *map(given.part, parts[first : first + 32])
+                )
+            )
         return blocks
 
     size = targets.size + (known.n_sites if known else 0)
     stream = Stream(add_to, "anywhere" if targets.is_lazy else "threads")
     method = _method_for(method, known, size, targets.geometry.dimensions)
     steered = known is not None and isinstance(method, methods.ChenStein)
-    graph = Graph()
-    counted = add_census(graph, add_to(graph), len(covariates), sample_size(size), steered)
-    (census,) = graph.compute([counted], "read", where=stream.where)
+    census = take_census(stream, len(covariates))
     report_gaps(census.dropped, gaps_allowed)
     if census.n_sites == census.n_observed:
         return None
 
+    sample = take_sample(stream, census, steered)
     if known is None:
         box, q = tuple(map(tuple, census.box.tolist())), len(covariates) + 1
-        scales = usual_scales(targets.geometry, census.sample)
+        scales = usual_scales(targets.geometry, sample)
         header = Header(targets.geometry, box, scales, covariates, (0.0,) * q, (1.0,) * q)
         naming = Naming("field", None, targets.dims, targets.shape, None)
-        base = {"fingerprint": "", "n_replicates": 0, "groups": (), "has_error": False, "anomalies": False}
+        base = {
+            "fingerprint": "",
+            "n_replicates": 0,
+            "groups": (),
+            "has_error": False,
+            "anomalies": False,
+        }
     else:
         header, naming, base = known.header, known.naming, {}
     place = Place(None)
     with new_generation(place) as generation:
-        built = build_parts(place, generation, header, method, census, stream)
-        manifest = dataclasses.replace(known, **built) if known else Manifest(header, naming, **base, **built)  # type: ignore[arg-type]
+        built = build_parts(place, generation, header, method, census, sample, stream)
+        manifest = (
+            dataclasses.replace(known, **built)
+            if known
+            else Manifest(header, naming, **base, **built)
+        )  # type: ignore[arg-type]
         return finish(place, manifest)
 
 
-def _method_for(method: str | methods.Method, known: Manifest | None, size: int, dimensions: int) -> methods.Method:
+def _method_for(
+    method: str | methods.Method, known: Manifest | None, size: int, dimensions: int
+) -> methods.Method:
     """Follow the observations' method, as long as exact algebra can take the targets too."""
     methods.check_method(method)
     if method == "auto" and known is not None:
@@ -91,5 +108,7 @@ def _observed(*refs: PartRef) -> Block:
     parts = [ref.read() for ref in refs]
     rows = np.vstack([part.rows[part.first_own_row :] for part in parts])
     rows[:, ID] = OBSERVED
-    points = np.vstack([part.tree.points[part.point_of_row[part.first_own_row :]] for part in parts])
+    points = np.vstack(
+        [part.tree.points[part.point_of_row[part.first_own_row :]] for part in parts]
+    )
     return Block(points, np.zeros(len(rows)), rows, {})

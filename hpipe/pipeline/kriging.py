@@ -36,7 +36,9 @@ _TILE_RESULTS = 1 << 18
 _BATCH_RESULTS = 1 << 19
 
 
-def krige(model: Model, obs: Observations, targets: Any = None, *, noise: bool = False) -> xr.Dataset:
+def krige(
+    model: Model, obs: Observations, targets: Any = None, *, noise: bool = False
+) -> xr.Dataset:
     """Return a lazy Dataset of `prediction` and `sd`, shaped and labelled like the targets.
 
     targets: an (m, d) array, a DataFrame, an xarray object's grid, `hpipe.grid(...)` or a path.
@@ -64,11 +66,25 @@ def krige(model: Model, obs: Observations, targets: Any = None, *, noise: bool =
     collector = Collector(graph, tiling, (2,), manifest.n_replicates)
     batches = list(_batches(counts, _BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
     for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
-        _, givens = add_downward(graph, store, "posterior", (number,), reports, split_posterior, one, buckets=False)
+        _, givens = add_downward(
+            graph, store, "posterior", (number,), reports, split_posterior, one, buckets=False
+        )
         for bucket, tiles in batches:
-            found = [graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket) for tile in tiles]
-            arguments = (store.part(bucket), one, upward.solution, givens[bucket], tiling, bool(noise))
-            collector.add(graph.add("krige", (number, bucket, tiles[0]), _krige, *arguments, *found), tiles)
+            found = [
+                graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
+                for tile in tiles
+            ]
+            arguments = (
+                store.part(bucket),
+                one,
+                upward.solution,
+                givens[bucket],
+                tiling,
+                bool(noise),
+            )
+            collector.add(
+                graph.add("krige", (number, bucket, tiles[0]), _krige, *arguments, *found), tiles
+            )
     return Labeller(sites, model, store).prediction_and_sd(collector.array(), "kriged", noise)
 
 
@@ -87,14 +103,21 @@ def warn_of_gaps(model: Model, store: Store) -> None:
     """Warn of results that the observations leave open."""
     manifest = store.manifest
     if empty := manifest.n_replicates - sum(map(len, manifest.groups)):
-        warnings.warn(f"The results are NaN for {empty} replicates with no values.", HpipeWarning, stacklevel=3)
+        warnings.warn(
+            f"The results are NaN for {empty} replicates with no values.",
+            HpipeWarning,
+            stacklevel=3,
+        )
     if model.mean == "linear":
         points = store.part(SAMPLE).read().tree.points
-        table = design_for(model, manifest.header).regressors(points, np.zeros((len(points), len(manifest.header.covariates))))
+        table = design_for(model, manifest.header).regressors(
+            points, np.zeros((len(points), len(manifest.header.covariates)))
+        )
         table = table[:, : 1 + points.shape[1]]
         if independent_directions(table.T @ table).shape[1] < table.shape[1]:
             warnings.warn(
-                "The sites lie on one line or plane, so the linear mean has no slope across it, and "
+                "The sites lie on one line or plane, so the linear mean has no slope across it, "
+                "and "
                 'the sd away from it is too small. Use mean="constant" to krige there.',
                 HpipeWarning,
                 stacklevel=3,

@@ -6,6 +6,7 @@ from typing import Literal, overload
 
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
+from hpipe.model.parameters import parameters
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.slopes import Objective, add_gradient
@@ -14,7 +15,9 @@ from hpipe.store.store import Store
 
 
 @overload
-def loglik(model: Model, obs: Observations, gradient: Literal[False] = ..., *, reml: bool = ...) -> float: ...
+def loglik(
+    model: Model, obs: Observations, gradient: Literal[False] = ..., *, reml: bool = ...
+) -> float: ...
 @overload
 def loglik(
     model: Model, obs: Observations, gradient: Literal[True], *, reml: bool = ...
@@ -39,6 +42,10 @@ def evaluate(
     check_pair(model, store)
     graph = Graph()
     upward = add_upward(graph, store, model)
-    wanted = [upward.solution, *([add_gradient(graph, store, upward, objective)] if gradient else [])]
+    wanted = [
+        upward.solution,
+        *([add_gradient(graph, store, upward, objective)] if gradient else []),
+    ]
     solution, *slopes = graph.compute(wanted, label, where=where_to_run(store))
-    return solution, slopes[0] if gradient else {}
+    names = parameters(model, store.manifest.header.geometry) if gradient else ()
+    return solution, {name: slopes[0][name] for name in names}

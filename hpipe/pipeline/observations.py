@@ -34,11 +34,17 @@ class Observations:
         dropped = [f"{count:,} {reason}" for reason, count in manifest.dropped.items()]
         if empty := manifest.n_replicates - self.n_replicates:
             dropped.append(f"{empty:,} of the replicates, with no value at any site")
-        patterns = f", in {len(manifest.groups)} patterns of gaps" if len(manifest.groups) > 1 else ""
+        patterns = (
+            f", in {len(manifest.groups)} patterns of gaps" if len(manifest.groups) > 1 else ""
+        )
         facts = {
-            "value": naming.name + (f" ({naming.units})" if naming.units else "") + ", as anomalies" * manifest.anomalies,
+            "value": naming.name
+            + (f" ({naming.units})" if naming.units else "")
+            + ", as anomalies" * manifest.anomalies,
             "sites": f"{self.n_sites:,} on the {manifest.header.geometry}",
-            "replicates": f"{self.n_replicates:,} along {naming.replicates}{patterns}" if naming.replicates else "",
+            "replicates": f"{self.n_replicates:,} along {naming.replicates}{patterns}"
+            if naming.replicates
+            else "",
             "covariates": ", ".join(manifest.header.covariates),
             "error": "known for each site" * manifest.has_error,
             "dropped": "; ".join(dropped) or "none",
@@ -48,7 +54,9 @@ class Observations:
         return {name: fact for name, fact in facts.items() if fact}
 
     def __repr__(self) -> str:
-        return "\n".join(["Observations", *(f"  {name:<11} {fact}" for name, fact in self._facts().items())])
+        return "\n".join(
+            ["Observations", *(f"  {name:<11} {fact}" for name, fact in self._facts().items())]
+        )
 
 
 def open(store: str | os.PathLike[str]) -> Observations:
@@ -60,7 +68,8 @@ def store_of(obs: object) -> Store:
     """Return the store behind observations."""
     if not isinstance(obs, Observations):
         raise DataError(
-            f"Expected Observations, not {type(obs).__name__}. Pass the data through hpipe.prepare, "
+            f"Expected Observations, not {type(obs).__name__}. Pass the data through "
+            f"hpipe.prepare, "
             "or a store's path through hpipe.open."
         )
     return obs._store

@@ -60,7 +60,9 @@ def sd_factor(model: Model, header: Header, covariates: Floats) -> Floats:
     slopes = dict(model.log_sd)
     exponent = covariates @ np.array([slopes.get(name, 0.0) for name in header.covariates])
     if np.abs(exponent).max(initial=0.0) > 40:
-        raise NumericalError("log_sd makes the standard deviation overflow. Centre and scale its covariates.")
+        raise NumericalError(
+            "log_sd makes the standard deviation overflow. Centre and scale its covariates."
+        )
     return np.asarray(np.exp(exponent))
 
 
@@ -93,7 +95,9 @@ def pose(
     part, header, model = ref.read(), ref.header, one.model
     design, tree = design_for(model, header), part.tree
     values = part.rows[:, FIXED_COLUMNS + len(header.covariates) :]
-    rows = np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
+    rows = (
+        np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
+    )
     kept = slice(None) if len(rows) == len(values) else rows
     points, covariates = part.point_of_row[kept], covariates_of(part.rows[kept], header)
 

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from hpipe.arrays import Floats
 from hpipe.errors import DataError, StoreError, choices
 from hpipe.model.checks import positive
 from hpipe.model.geometry import Geometry
-from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
-from hpipe.pipeline.build import Stream, build_parts
-from hpipe.pipeline.census import Census, add_census, groups_of, usual_scales
+from hpipe.pipeline.blocks import Reading, Stream, add_blocks, input_tiles
+from hpipe.pipeline.build import build_parts
+from hpipe.pipeline.census import Census, groups_of, take_census
 from hpipe.pipeline.observations import Observations
-from hpipe.pipeline.run import Graph
+from hpipe.pipeline.sampling import take_sample, usual_scales
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.observed import read_observed
 from hpipe.readers.sites import Sites
@@ -24,10 +25,6 @@ from hpipe.store.manifest import Header, Manifest, Naming
 from hpipe.store.place import Place
 from hpipe.store.store import existing, finish, locked, new_generation, open_store, write_labels
 from hpipe.tree import methods
-from hpipe.tree.outline import sample_size
-
-#: A block holds about this many numbers.
-BLOCK_NUMBERS = 3 << 20
 
 
 def prepare(
@@ -80,24 +77,40 @@ def prepare(
     )
     naming = _naming(sites)
     if anomalies and sites.n_replicates < 2:
-        raise DataError("Anomalies need at least two replicates. Name their dimension with replicates.")
-    tiling = tiles_for(sites, max(BLOCK_NUMBERS // (sites.n_replicates + 5), 256))
-    reading = Reading(sites.geometry, tiling, tuple(sites.covariates), naming.name, _flags(missing), bool(anomalies))
+        raise DataError(
+            "Anomalies need at least two replicates. Name their dimension with replicates."
+        )
+    tiling = input_tiles(sites, sites.n_replicates)
+    reading = Reading(
+        sites.geometry,
+        tiling,
+        tuple(sites.covariates),
+        naming.name,
+        _flags(missing),
+        bool(anomalies),
+    )
     where = "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
     stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
 
-    graph = Graph()
-    counted = add_census(graph, stream.add_to(graph), len(sites.covariates), sample_size(sites.size))
-    (census,) = graph.compute([counted], "read", where=where)
+    census = take_census(stream, len(sites.covariates))
     if not census.n_sites:
         reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
         raise DataError(
-            f"{naming.name!r} has no valid values ({reasons or 'it is empty'}). Check the variable, "
+            f"{naming.name!r} has no valid values ({reasons or 'it is empty'}). Check the "
+            f"variable, "
             "the selection and the missing values."
         )
     chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions)
-    header = _header(sites, census, scales)
-    options = (census.digest, census.n_sites, header.geometry, header.scales, header.covariates, naming)
+    sample = take_sample(stream, census)
+    header = _header(sites, census, sample, scales)
+    options = (
+        census.digest,
+        census.n_sites,
+        header.geometry,
+        header.scales,
+        header.covariates,
+        naming,
+    )
     fingerprint = _fingerprint(sites, (*options, methods.to_table(chosen), bool(anomalies)))
 
     with locked(place):
@@ -119,7 +132,7 @@ def prepare(
                 groups=groups_of(census),
                 has_error=sites.error is not None,
                 anomalies=bool(anomalies),
-                **build_parts(place, generation, header, chosen, census, stream),
+                **build_parts(place, generation, header, chosen, census, sample, stream),
             )
             return Observations(finish(place, manifest))
 
@@ -135,16 +148,25 @@ def _naming(sites: Sites) -> Naming:
     assert sites.values is not None
     values, units = sites.values, sites.values.attrs.get("units")
     dims = tuple(map(str, values.dims))
-    return Naming(str(values.name), None if units is None else str(units), dims, values.shape, sites.replicates)
+    return Naming(
+        str(values.name),
+        None if units is None else str(units),
+        dims,
+        values.shape,
+        sites.replicates,
+    )
 
 
-def _header(sites: Sites, census: Census, scales: Mapping[str, float] | None) -> Header:
+def _header(
+    sites: Sites, census: Census, sample: Floats, scales: Mapping[str, float] | None
+) -> Header:
     count, mean, squares = census.moments.T
-    sample = census.sample[: sample_size(census.n_sites)]
     return Header(
         geometry=sites.geometry,
         box=tuple(map(tuple, census.box.tolist())),
-        scales=usual_scales(sites.geometry, sample) if scales is None else _given_scales(sites.geometry, scales),
+        scales=usual_scales(sites.geometry, sample)
+        if scales is None
+        else _given_scales(sites.geometry, scales),
         covariates=tuple(sites.covariates),
         centres=tuple(mean.tolist()),
         spreads=tuple(np.sqrt(squares / count).tolist()),
@@ -153,7 +175,10 @@ def _header(sites: Sites, census: Census, scales: Mapping[str, float] | None) ->
 
 def _given_scales(geometry: Geometry, scales: Mapping[str, float]) -> tuple[float, ...]:
     for axis in set(scales) ^ set(geometry.axes):
-        raise DataError(f"scales needs each axis once, and {axis!r} does not fit. {choices(axis, geometry.axes)}")
+        raise DataError(
+            f"scales needs each axis once, and {axis!r} does not fit. "
+            f"{choices(axis, geometry.axes)}"
+        )
     lengths = [positive(f"The scale of {axis}", scales[axis]) for axis in geometry.axes]
     lengths = [lengths[0]] * 3 + lengths[2:] if geometry.sphere else lengths
     return tuple(length / lengths[0] for length in lengths)
@@ -164,5 +189,7 @@ def _fingerprint(sites: Sites, options: tuple[Any, ...]) -> str:
     digest = hashlib.sha256(repr(options).encode())
     for name, index in sorted(sites.labels.indexes.items(), key=lambda item: str(item[0])):
         numeric = index.dtype.kind in "fiuM" and isinstance(index.dtype, np.dtype)
-        digest.update(str(name).encode() + (index.values.tobytes() if numeric else repr(list(index)).encode()))
+        digest.update(
+            str(name).encode() + (index.values.tobytes() if numeric else repr(list(index)).encode())
+        )
     return digest.hexdigest()[:32]

@@ -28,8 +28,14 @@ def bar(label: str, **options: Any) -> Any:
     from tqdm import tqdm
 
     # A log file gets a line now and then, and not a stream of redraws.
-    pace = {"mininterval": 0.1, "delay": 0.3} if sys.stderr.isatty() else {"mininterval": 20, "delay": 2}
-    return tqdm(desc=label, disable=not (label and _shown.get()), **pace, **{"unit": "task"} | options)
+    pace = (
+        {"mininterval": 0.1, "delay": 0.3}
+        if sys.stderr.isatty()
+        else {"mininterval": 20, "delay": 2}
+    )
+    return tqdm(
+        desc=label, disable=not (label and _shown.get()), **pace, **{"unit": "task"} | options
+    )
 
 
 @contextlib.contextmanager
@@ -43,7 +49,7 @@ def local(label: str) -> Iterator[None]:
         def start(_graph: Any, state: Any) -> None:
             counter.total = counter.n + sum(len(state[kind]) for kind in ("ready", "waiting"))
 
-        with Callback(start_state=start, posttask=lambda *_: counter.update()):  # type: ignore[no-untyped-call]
+        with Callback(start_state=start, posttask=lambda *_: counter.update()):
             yield
 
 
@@ -63,4 +69,4 @@ def follow(futures: Any, label: str) -> None:
             def _draw_stop(self, **_: Any) -> None:
                 pass
 
-        Follower(futures, interval="100ms")  # type: ignore[no-untyped-call]
+        Follower(futures, interval="100ms")

@@ -7,7 +7,6 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -34,7 +33,9 @@ class Piece(NamedTuple):
     values: Floats
 
 
-def pieces_by_tile(tiling: Tiling, ids: Ints, replicates: Sequence[int], values: Floats) -> dict[int, Piece]:
+def pieces_by_tile(
+    tiling: Tiling, ids: Ints, replicates: Sequence[int], values: Floats
+) -> dict[int, Piece]:
     """Split results at the sites with these ids by the number of their tile."""
     tiles, positions = tiling.find(ids)
     order = np.argsort(tiles, kind="stable")
@@ -52,7 +53,9 @@ def tiles_of_parts(store: Store, tiling: Tiling) -> list[list[int]]:
     if math.prod(tiling.counts) == 1:
         return [[0] for _ in parts]
     graph = Graph()
-    return graph.compute([graph.add("locate", (part,), _tiles_of, store.part(part), tiling) for part in parts])
+    return graph.compute(
+        [graph.add("locate", (part,), _tiles_of, store.part(part), tiling) for part in parts]
+    )
 
 
 def _tiles_of(ref: PartRef, tiling: Tiling) -> list[int]:
@@ -67,7 +70,9 @@ class Collector:
     Layers are quantities or draws, in chunks of the given sizes. Sites with no piece are NaN.
     """
 
-    def __init__(self, graph: Graph, tiling: Tiling, layers: tuple[int, ...], replicates: int) -> None:
+    def __init__(
+        self, graph: Graph, tiling: Tiling, layers: tuple[int, ...], replicates: int
+    ) -> None:
         self.graph, self.tiling, self.layers, self.replicates = graph, tiling, layers, replicates
         self._pieces: dict[tuple[int, int], list[TaskRef]] = defaultdict(list)
         self._count = 0
@@ -76,15 +81,19 @@ class Collector:
         """Take in a task whose result begins with its pieces of these tiles."""
         for tile in tiles:
             self._count += 1
-            self._pieces[layer, tile].append(self.graph.add("piece", (self._count,), _piece, task, tile))
+            self._pieces[layer, tile].append(
+                self.graph.add("piece", (self._count,), _piece, task, tile)
+            )
 
     def array(self) -> da.Array:
         for layer, size in enumerate(self.layers):
             for tile, index in enumerate(self.tiling):
                 shape = (size, self.replicates, *self.tiling.shape_of(index))
-                self.graph.add("tile", (layer, 0, *index), _assemble, shape, *self._pieces[layer, tile])
+                self.graph.add(
+                    "tile", (layer, 0, *index), _assemble, shape, *self._pieces[layer, tile]
+                )
         chunks = (self.layers, (self.replicates,), *self.tiling.chunks)
-        return da.Array(self.graph.tasks, self.graph.name("tile"), chunks, dtype=float)  # type: ignore[no-untyped-call]
+        return da.Array(self.graph.tasks, self.graph.name("tile"), chunks, dtype=float)
 
 
 def _piece(result: tuple[dict[int, Piece], ...], tile: int) -> Piece | None:
@@ -103,10 +112,21 @@ def source_grid(store: Store) -> Sites:
     """Return the source's own sites, gaps included, as targets."""
     manifest = store.manifest
     naming, labels = manifest.naming, store.labels()
-    sizes = {dim: size for dim, size in zip(naming.dims, naming.sizes, strict=True) if dim != naming.replicates}
+    sizes = {
+        dim: size
+        for dim, size in zip(naming.dims, naming.sizes, strict=True)
+        if dim != naming.replicates
+    }
     found = read_targets(labels, manifest.header.geometry, manifest.header.covariates)
     kept = labels.drop_vars([*labels.data_vars]).drop_dims(naming.replicates or [], errors="ignore")
-    return Sites(found.geometry, tuple(sizes), tuple(sizes.values()), kept, found.coordinates, found.covariates)
+    return Sites(
+        found.geometry,
+        tuple(sizes),
+        tuple(sizes.values()),
+        kept,
+        found.coordinates,
+        found.covariates,
+    )
 
 
 @dataclass(frozen=True)
@@ -128,12 +148,19 @@ class Labeller:
         if naming and naming.units:
             attrs["units"] = naming.units
         if not (self.store and naming and naming.replicates):
-            return xr.DataArray(array[(slice(None),) * len(lead) + (0,)], coords, (*lead, *dims), attrs=attrs)
+            return xr.DataArray(
+                array[(slice(None),) * len(lead) + (0,)], coords, (*lead, *dims), attrs=attrs
+            )
         along = naming.replicates
         coords = {name: one for name, one in coords.items() if name != along}
-        coords |= {name: one.variable for name, one in self.store.labels().coords.items() if one.dims == (along,)}
+        coords |= {
+            name: one.variable
+            for name, one in self.store.labels().coords.items()
+            if one.dims == (along,)
+        }
         labelled = xr.DataArray(array, coords, (*lead, along, *dims), attrs=attrs)
-        like_source = dims == tuple(dim for dim in naming.dims if dim != along)
+        like_source = labelled.sizes.items() >= set(zip(naming.dims, naming.sizes, strict=True))
+        like_source &= dims == tuple(dim for dim in naming.dims if dim != along)
         return labelled.transpose(*lead, *naming.dims) if like_source else labelled
 
     def provenance(self) -> dict[str, str]:

@@ -54,13 +54,18 @@ class Router:
         return self.count(block.points), block.dropped
 
 
-def route(targets: Sites, reading: Reading, manifest: Manifest, gaps_allowed: bool) -> list[dict[int, float]]:
+def route(
+    targets: Sites, reading: Reading, manifest: Manifest, gaps_allowed: bool
+) -> list[dict[int, float]]:
     """Return, for each tile, about how many targets each bucket that may have any gets."""
     router = Router(manifest.outline, manifest.header.scales)
     if targets.is_grid and targets.size and not targets.covariates and _usable(targets):
         return [_route_grid(targets, reading, index, router) for index in reading.tiling]
     graph = Graph()
-    tasks = [graph.add("route", (i,), router.survey, block) for i, block in enumerate(add_blocks(graph, targets, reading))]
+    tasks = [
+        graph.add("route", (i,), router.survey, block)
+        for i, block in enumerate(add_blocks(graph, targets, reading))
+    ]
     surveys = graph.compute(tasks, "route", where="anywhere" if targets.is_lazy else "threads")
     report_gaps(sum((Counter(dropped) for _, dropped in surveys), Counter()), gaps_allowed)
     return [counts for counts, _ in surveys]
@@ -71,16 +76,23 @@ def report_gaps(dropped: Counter[str], gaps_allowed: bool) -> None:
     if dropped[NO_PLACE] and not gaps_allowed:
         raise DataError(f"There are {dropped[NO_PLACE]:,} targets {NO_PLACE}. Remove them.")
     for reason, count in (+dropped).items():
-        warnings.warn(f"The results are NaN at {count:,} targets {reason}.", HpipeWarning, stacklevel=4)
+        warnings.warn(
+            f"The results are NaN at {count:,} targets {reason}.", HpipeWarning, stacklevel=4
+        )
 
 
 def _usable(grid: Sites) -> bool:
     """Anything else takes the route that reads every target, and names the fault."""
     limits = [720, 90] * grid.geometry.sphere + [np.finfo(float).max] * len(grid.coordinates)
-    return all((np.abs(axis.values) <= limit).all() for axis, limit in zip(grid.coordinates, limits, strict=False))
+    return all(
+        (np.abs(axis.values) <= limit).all()
+        for axis, limit in zip(grid.coordinates, limits, strict=False)
+    )
 
 
-def _route_grid(grid: Sites, reading: Reading, index: tuple[int, ...], router: Router) -> dict[int, float]:
+def _route_grid(
+    grid: Sites, reading: Reading, index: tuple[int, ...], router: Router
+) -> dict[int, float]:
     """Bound a tile by its extreme points, and estimate the counts from a coarse copy of it."""
     spans = dict(zip(grid.dims, reading.tiling.slices(index), strict=True))
     axes = [_within(axis, spans) for axis in grid.coordinates]
@@ -92,8 +104,13 @@ def _route_grid(grid: Sites, reading: Reading, index: tuple[int, ...], router: R
     box = box_of(grid.geometry.embed(_product(extremes))) / router.scales
     box += 1e-12 * np.abs(box).max(axis=0) * [[-1], [1]]
     coarse = _product([axis[:: math.ceil(len(axis) / 2000 ** (1 / len(axes)))] for axis in axes])
-    counts, weight = router.count(grid.geometry.embed(coarse)), math.prod(map(len, axes)) / len(coarse)
-    return {bucket: weight * counts.get(bucket, 0.0) for bucket in router.outline.buckets_meeting(box)}
+    counts, weight = (
+        router.count(grid.geometry.embed(coarse)),
+        math.prod(map(len, axes)) / len(coarse),
+    )
+    return {
+        bucket: weight * counts.get(bucket, 0.0) for bucket in router.outline.buckets_meeting(box)
+    }
 
 
 def _within(axis: xr.Variable, spans: dict[str, slice]) -> Floats:

@@ -29,14 +29,18 @@ class Graph:
         """Return the first element of the keys of this step's tasks."""
         return f"{step}-{self._token}"
 
-    def add(self, step: str, index: tuple[Any, ...], function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def add(
+        self, step: str, index: tuple[Any, ...], function: Callable[..., Any], *arguments: Any
+    ) -> TaskRef:
         """Add a task, and return a reference to its result."""
         key = (self.name(step), *index)
         nested = [List(*one) if isinstance(one, list) and one else one for one in arguments]
         self.tasks[key] = Task(key, _Confined(function), *nested)
         return TaskRef(key)
 
-    def compute(self, wanted: list[TaskRef], label: str = "", *, where: str = "anywhere") -> list[Any]:
+    def compute(
+        self, wanted: list[TaskRef], label: str = "", *, where: str = "anywhere"
+    ) -> list[Any]:
         """Return these results. `where` may hold the work to "threads" or to the "caller"."""
         keys = [one.key for one in wanted]
         if where == "caller":

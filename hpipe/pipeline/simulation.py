@@ -27,7 +27,7 @@ from hpipe.pipeline.joint import joint_store
 from hpipe.pipeline.kriging import targets_for, warn_of_gaps
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor
-from hpipe.pipeline.results import Collector, Labeller, pieces_by_tile, tiles_of_parts
+from hpipe.pipeline.results import Collector, Labeller, pieces_by_tile, source_grid, tiles_of_parts
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.walks import Report, add_downward, add_upward
 from hpipe.readers.sites import Sites, Tiling
@@ -57,7 +57,9 @@ class _Request:
         table = np.empty((len(self.draws), len(replicates), count))
         for i, draw in enumerate(self.draws):
             for j, replicate in enumerate(replicates):
-                bits = np.random.Philox(key=self.seed + (stream << 64), counter=[0, part, replicate, draw])
+                bits = np.random.Philox(
+                    key=self.seed + (stream << 64), counter=[0, part, replicate, draw]
+                )
                 np.random.Generator(bits).standard_normal(out=table[i, j])
         return table.reshape(len(self.draws) * len(replicates), count).T.copy()
 
@@ -88,7 +90,7 @@ def simulate(
     draws = whole("draws", draws, 1)
     seed = secrets.randbits(52) if seed is None else _checked_seed(seed)
     source = None if given is None else store_of(given)
-    own_grid = targets is None or isinstance(targets, Observations)
+    own_grid = targets is None or isinstance(targets, Observations | Sites)
     sites = _targets(model, targets, source, coords, geometry)
     store = joint_store(sites, source, method, gaps_allowed=own_grid)
 
@@ -117,7 +119,9 @@ def _checked_seed(seed: Any) -> int:
     return int(seed)
 
 
-def _targets(model: Model, targets: Any, source: Store | None, coords: Any, geometry: str | None) -> Sites:
+def _targets(
+    model: Model, targets: Any, source: Store | None, coords: Any, geometry: str | None
+) -> Sites:
     if source is not None:
         check_pair(model, source)
         warn_of_gaps(model, source)
@@ -128,16 +132,24 @@ def _targets(model: Model, targets: Any, source: Store | None, coords: Any, geom
         return targets_for(source, targets)
     if targets is None:
         raise DataError("There are no targets. Give some, or observations to condition on.")
+    varying = [name for name, _ in model.log_sd]
     if isinstance(targets, Observations):
-        space = store_of(targets).manifest.header.geometry
-        targets, coords = store_of(targets).labels(), space.axes
-        geometry = "sphere" if space.sphere else "plane"
-    sites = read_bare_targets(targets, coords, geometry, [name for name, _ in model.log_sd])
+        targets = source_grid(store_of(targets))
+    if isinstance(targets, Sites):
+        for name in set(varying) - set(targets.covariates):
+            raise ModelError(f"log_sd names {name!r}, which the targets lack. Give it to them.")
+        sites = dataclasses.replace(
+            targets, covariates={name: targets.covariates[name] for name in varying}
+        )
+    else:
+        sites = read_bare_targets(targets, coords, geometry, varying)
     require_complete(model, sites.geometry)
     return sites
 
 
-def _add_draws(collector: Collector, store: Store, requests: list[_Request], conditional: bool) -> None:
+def _add_draws(
+    collector: Collector, store: Store, requests: list[_Request], conditional: bool
+) -> None:
     graph, model = collector.graph, requests[0].one.model
     tiles = tiles_of_parts(store, collector.tiling)
     upward = add_upward(graph, store, model, latent=True) if conditional else None
@@ -145,13 +157,19 @@ def _add_draws(collector: Collector, store: Store, requests: list[_Request], con
         for layer, request in enumerate(requests):
             arguments = (dataclasses.replace(request, one=one), upward.solution if upward else None)
             reports = upward.reports[number] if upward else None
-            visits, _ = add_downward(graph, store, "draw", (number, layer), reports, _draw, *arguments)
+            visits, _ = add_downward(
+                graph, store, "draw", (number, layer), reports, _draw, *arguments
+            )
             for part, visit in visits.items():
                 collector.add(visit, tiles[part], layer)
 
 
 def _draw(
-    ref: PartRef, request: _Request, solution: Solution | None, given: Floats | None, *children: Report
+    ref: PartRef,
+    request: _Request,
+    solution: Solution | None,
+    given: Floats | None,
+    *children: Report,
 ) -> tuple[Any, ...]:
     """Return a part's pieces, and then the draws at each child's given points."""
     header, model, replicates = ref.header, request.one.model, request.one.replicates or (0,)
@@ -175,7 +193,9 @@ def _draw(
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
         values += design.regressors(tree.points[points], covariates) @ coefficients
     if request.noise:
-        values += np.sqrt(model.nugget or 0.0) * request.normals(_NOISE, number, replicates, len(own))
+        values += np.sqrt(model.nugget or 0.0) * request.normals(
+            _NOISE, number, replicates, len(own)
+        )
 
     values = values.T.reshape(len(request.draws), len(replicates), len(own))
     pieces = pieces_by_tile(request.tiling, part.rows[own, ID].astype(np.int64), replicates, values)

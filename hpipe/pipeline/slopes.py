@@ -54,12 +54,16 @@ class Objective:
         return np.hstack([mixing, np.vstack([factor, np.zeros((replicates, factor.shape[1]))])])
 
 
-def add_gradient(graph: Graph, store: Store, upward: Upward, objective: Objective, tag: int = 0) -> TaskRef:
+def add_gradient(
+    graph: Graph, store: Store, upward: Upward, objective: Objective, tag: int = 0
+) -> TaskRef:
     """Add the downward passes, and return the task that sums the gradient by name."""
     shares = []
     for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
         arguments = (one, objective, upward.solution)
-        visits, _ = add_downward(graph, store, "gradient", (tag, number), reports, differentiate, *arguments)
+        visits, _ = add_downward(
+            graph, store, "gradient", (tag, number), reports, differentiate, *arguments
+        )
         for part, visit in visits.items():
             if store.manifest.outline.children(part):  # lets go of the children's posteriors
                 visit = graph.add("share", (tag, number, part), _share, visit)
@@ -80,7 +84,12 @@ def total_gradient(*shares: tuple[dict[str, float], ...]) -> dict[str, float]:
 
 
 def differentiate(
-    ref: PartRef, one: Pass, objective: Objective, solution: Solution, given: Posterior | None, *children: Report
+    ref: PartRef,
+    one: Pass,
+    objective: Objective,
+    solution: Solution,
+    given: Posterior | None,
+    *children: Report,
 ) -> tuple[Any, ...]:
     """Return a part's share of the gradient, and then its children's posteriors."""
     r, messages = len(one.replicates), [child.message for child in children]
@@ -92,7 +101,9 @@ def differentiate(
     return share, *(posterior_of(kept, node + 1) for node in range(len(children)))
 
 
-def _kernel_gradient(model: Model, header: Header, slopes: Slopes, by_jitter: float) -> dict[str, float]:
+def _kernel_gradient(
+    model: Model, header: Header, slopes: Slopes, by_jitter: float
+) -> dict[str, float]:
     found, d = {}, header.geometry.dimensions
     for t, (prefix, term) in enumerate(zip(prefixes(model), model.kernel.terms, strict=True)):
         stretch = np.zeros((d, d))
@@ -119,7 +130,9 @@ def _noise_gradient(
     latent[tree.n_given :] = np.repeat(tree.nodes["kind"] == INNER, tree.nodes["n_own"])
     floored = latent & (pooled.noise - jitter < NOISE_FLOOR * jitter)
     by_point = ((slopes.weights**2).sum(axis=1) - r * slopes.precisions) / 2
-    by_jitter = slopes.jitter[0] - by_point[latent & ~floored].sum() + NOISE_FLOOR * by_point[floored].sum()
+    by_jitter = (
+        slopes.jitter[0] - by_point[latent & ~floored].sum() + NOISE_FLOOR * by_point[floored].sum()
+    )
 
     weights, diagonal = pooled.unpool(slopes.weights, slopes.precisions)
     by_row = ((weights**2).sum(axis=1) - r * diagonal) / 2
@@ -129,5 +142,8 @@ def _noise_gradient(
         counted = 1.0 if pooled.counted is None else pooled.counted
         by_log_sd = (weights * posed.table).sum(axis=1) - 2 * posed.noise * by_row - r * counted
         sums = by_log_sd[own] @ covariates_of(posed.part.rows[posed.rows[own]], header)
-        found |= {f"log_sd[{name}]": float(sums[header.covariates.index(name)]) for name, _ in model.log_sd}
+        found |= {
+            f"log_sd[{name}]": float(sums[header.covariates.index(name)])
+            for name, _ in model.log_sd
+        }
     return found, float(by_jitter)

@@ -39,9 +39,18 @@ def report(ref: PartRef, one: Pass, *children: Report) -> Report:
     message, gram, logdet = posed.problem.message(p, np.zeros((0, 0)) if one.latent else None)
     more_gram, more_logdet, count = posed.pooled.remainder(posed.first_own, p)
     gram += more_gram
-    logdet += more_logdet + (2 * float(np.log(posed.factors[own]).sum()) if one.model.log_sd else 0.0)
+    logdet += more_logdet + (
+        2 * float(np.log(posed.factors[own]).sum()) if one.model.log_sd else 0.0
+    )
     plain = posed.regressors[own].T @ posed.regressors[own]
-    sums = Sums(r * count, r * logdet, float(gram[p, p:].sum()), gram[:p, p:].sum(axis=1), r * gram[:p, :p], plain)
+    sums = Sums(
+        r * count,
+        r * logdet,
+        float(gram[p, p:].sum()),
+        gram[:p, p:].sum(axis=1),
+        r * gram[:p, :p],
+        plain,
+    )
     return Report(message, sum((child.sums for child in children), sums))
 
 
@@ -55,7 +64,9 @@ class Upward:
     solution: TaskRef
 
 
-def add_upward(graph: Graph, store: Store, model: Model, tag: int = 0, *, latent: bool = False) -> Upward:
+def add_upward(
+    graph: Graph, store: Store, model: Model, tag: int = 0, *, latent: bool = False
+) -> Upward:
     """Add a task for each subtree and each merge. `tag` tells models apart in one graph."""
     outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent)
     reports: list[dict[int, TaskRef]] = [{} for _ in every_pass]
@@ -63,7 +74,9 @@ def add_upward(graph: Graph, store: Store, model: Model, tag: int = 0, *, latent
         for part in reversed(range(len(outline))):
             children = [made[child] for child in outline.children(part)]
             step = "merge" if children else "subtree"
-            made[part] = graph.add(step, (tag, number, part), report, store.part(part), one, *children)
+            made[part] = graph.add(
+                step, (tag, number, part), report, store.part(part), one, *children
+            )
     design = design_for(model, store.manifest.header)
     solution = graph.add("solve", (tag,), solve_roots, design, *(made[0] for made in reports))
     return Upward(every_pass, reports, solution)
@@ -97,13 +110,19 @@ def add_downward(
         if not children and not buckets:
             continue
         below = [reports[child] for child in children] if reports else []
-        visits[part] = graph.add(step, (*index, part), visit, store.part(part), *arguments, givens[part], *below)
+        visits[part] = graph.add(
+            step, (*index, part), visit, store.part(part), *arguments, givens[part], *below
+        )
         for side, child in enumerate(children, start=1):
-            givens[child] = graph.add(f"{step}-given", (*index, child), operator.getitem, visits[part], side)
+            givens[child] = graph.add(
+                f"{step}-given", (*index, child), operator.getitem, visits[part], side
+            )
     return visits, givens
 
 
-def split_posterior(ref: PartRef, one: Pass, given: Posterior | None, *children: Report) -> tuple[Any, ...]:
+def split_posterior(
+    ref: PartRef, one: Pass, given: Posterior | None, *children: Report
+) -> tuple[Any, ...]:
     """Visit a top node, for nothing but its children's posteriors."""
     kept = pose(ref, one, [child.message for child in children]).problem.posterior(given)
     return None, posterior_of(kept, 1), posterior_of(kept, 2)

@@ -45,7 +45,9 @@ def plays(role: str, name: Hashable, variable: xr.Variable) -> bool:
     )
 
 
-def find(role: str, dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence[str] = ()) -> str | None:
+def find(
+    role: str, dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence[str] = ()
+) -> str | None:
     """Return the one variable over these dimensions that plays the role, if there is one."""
     found = [
         str(name)
@@ -61,7 +63,9 @@ def find(role: str, dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence
     return found[0] if found else None
 
 
-def usual_coordinates(dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence[str]) -> list[str]:
+def usual_coordinates(
+    dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence[str]
+) -> list[str]:
     """Return the coordinates that a user would expect for sites over these dimensions."""
     for pair in (("longitude", "latitude"), ("x", "y")):
         names = [name for role in pair if (name := find(role, dataset, dims, but))]
@@ -126,7 +130,11 @@ def as_numbers(name: str, variable: xr.Variable) -> xr.Variable:
         days = [(one - epoch) / datetime.timedelta(days=1) for one in variable.values.ravel()]
         return xr.Variable(variable.dims, np.reshape(days, variable.shape))
     if is_time(variable):
-        data = variable.values.astype("datetime64[us]") if variable.dtype.kind == "O" else variable.data
+        data = (
+            variable.values.astype("datetime64[us]")
+            if variable.dtype.kind == "O"
+            else variable.data
+        )
         span = data if variable.dtype.kind == "m" else data - np.datetime64("1970-01-01")
         return xr.Variable(variable.dims, span / np.timedelta64(1, "D"))
     if variable.dtype.kind == "c":

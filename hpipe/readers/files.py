@@ -93,4 +93,4 @@ def _open_array(path: str, engine: str, **options: Any) -> xr.Dataset:
 
 def _read_text_table(path: Path) -> pd.DataFrame:
     separator = "\t" if ".tsv" in path.suffixes else ","
-    return pd.read_csv(path, sep=separator, index_col=False, float_precision="round_trip")
+    return pd.read_csv(path, sep=separator, index_col=False)

@@ -30,7 +30,7 @@ def numbers(what: str, given: Any) -> Any:
         return given
     try:
         if np.ma.isMaskedArray(given):
-            return given.astype(float).filled(np.nan)
+            return np.ma.filled(given if given.dtype.kind == "f" else given.astype(float), np.nan)
         array = np.asarray(given)
         return array.astype(float) if array.dtype.kind in "OUS" else array
     except (TypeError, ValueError) as error:
@@ -42,7 +42,9 @@ def array_of_sites(points: Any, names: Sequence[str], sphere: bool) -> xr.Datase
     points = numbers("The array of coordinates", points)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.shape[1]:
-        raise DataError(f"The coordinates have shape {points.shape}. Give one row per site: (n, d).")
+        raise DataError(
+            f"The coordinates have shape {points.shape}. Give one row per site: (n, d)."
+        )
     d = points.shape[1]
     usual = ["lon", "lat", "z"] if sphere else ["x", "y", "z"]
     names = names or (usual[:d] if d <= 3 else [f"x{axis}" for axis in range(d)])
@@ -83,7 +85,11 @@ def _covariate_table(covariates: Any) -> dict[str, Any]:
     """Return covariates by name: None for those that the source holds, else their numbers."""
     if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
         return {str(name): covariates[name] for name in covariates}
-    if covariates is None or isinstance(covariates, str) or all(isinstance(one, str) for one in covariates):
+    if (
+        covariates is None
+        or isinstance(covariates, str)
+        or all(isinstance(one, str) for one in covariates)
+    ):
         return dict.fromkeys(listed(covariates))
     table = numbers("covariates", covariates)
     table = table[:, None] if table.ndim == 1 else table
@@ -102,10 +108,14 @@ def _value_name(dataset: xr.Dataset, value: str | None, used: list[str]) -> str:
     if len(dataset.data_vars) == 1:
         return str(next(iter(dataset.data_vars)))
     roles = ("longitude", "latitude", "x", "y", "time")
-    free = [n for n in names if not any(coordinates.plays(r, n, dataset[n].variable) for r in roles)]
+    free = [
+        n for n in names if not any(coordinates.plays(r, n, dataset[n].variable) for r in roles)
+    ]
     if len(names) == 1 or len(free) == 1:
         return (free or names)[0]
-    raise DataError(f"Say which variable holds the values, with value. {choices('', free or names)}")
+    raise DataError(
+        f"Say which variable holds the values, with value. {choices('', free or names)}"
+    )
 
 
 def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
@@ -114,7 +124,11 @@ def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
         dim = named(dataset, name, "a selection")
         try:
             if dim in dataset.coords and dataset[dim].dtype.kind in "fiu":
-                label = dataset[dim].dtype.type(label) if dataset[dim].dtype.kind == "f" else float(label)
+                label = (
+                    dataset[dim].dtype.type(label)
+                    if dataset[dim].dtype.kind == "f"
+                    else float(label)
+                )
             dataset = dataset.sel({dim: label if dim in dataset.coords else int(label)})
         except (KeyError, IndexError, ValueError, TypeError):
             raise DataError(f"{dim} has no {label}. {choices('', dataset[dim].values)}") from None
@@ -138,11 +152,15 @@ def read_observed(
         coords, value = [str(name) for name in dataset.coords], "value"
         if dataset.value.ndim == 2:
             replicates = replicates or REPLICATE
-            dataset = dataset.rename_dims({REPLICATE: replicates}) if replicates != REPLICATE else dataset
+            dataset = (
+                dataset.rename_dims({REPLICATE: replicates}) if replicates != REPLICATE else dataset
+            )
     else:
         dataset = select(as_dataset(source), selection or {})
-    extras = {name if given is not None else named(dataset, name, "a covariate"): given
-              for name, given in _covariate_table(covariates).items()}
+    extras = {
+        name if given is not None else named(dataset, name, "a covariate"): given
+        for name, given in _covariate_table(covariates).items()
+    }
     axes = [named(dataset, name, "a coordinate") for name in listed(coords)]
     error_name = named(dataset, error, "the error") if isinstance(error, str) else "error"
     value = _value_name(dataset, value, [*axes, *extras, error_name])
@@ -169,7 +187,9 @@ def read_observed(
         geometry=space,
         dims=dims,
         shape=tuple(dataset.sizes[dim] for dim in dims),
-        labels=labels.assign({name: dataset[name].variable for name in extras if name not in labels}),
+        labels=labels.assign(
+            {name: dataset[name].variable for name in extras if name not in labels}
+        ),
         coordinates=tuple(as_numbers(name, dataset[name].variable) for name in space.axes),
         covariates={name: as_numbers(name, dataset[name].variable) for name in extras},
         values=values,
@@ -178,7 +198,9 @@ def read_observed(
     )
 
 
-def labels_of(dataset: xr.Dataset, dims: Sequence[Any], axes: Sequence[str], mapping: Any) -> xr.Dataset:
+def labels_of(
+    dataset: xr.Dataset, dims: Sequence[Any], axes: Sequence[str], mapping: Any
+) -> xr.Dataset:
     """Return the coordinates over these dimensions, and the grid mapping of this name."""
     inside = [name for name, one in dataset.coords.items() if set(one.dims) <= set(dims)]
     mappings = [mapping] if isinstance(mapping, str) and mapping in dataset.variables else []
@@ -187,7 +209,7 @@ def labels_of(dataset: xr.Dataset, dims: Sequence[Any], axes: Sequence[str], map
     labels = labels.drop_encoding()
     for variable in labels.variables.values():
         variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
-    return labels.assign_attrs({"grid_mapping": name for name in mappings})
+    return labels.assign_attrs({"grid_mapping": mapping} if mappings else {})
 
 
 def _check_dimensions(
@@ -205,7 +227,8 @@ def _check_dimensions(
     for dim in dims:
         if dim not in located and dataset.sizes[dim] > 1:
             raise DataError(
-                f"{value!r} also varies along {dim!r} ({dataset.sizes[dim]} steps). Choose one step "
+                f"{value!r} also varies along {dim!r} ({dataset.sizes[dim]} steps). Choose one "
+                f"step "
                 f"(--select {dim}={dataset[dim].values[0]}), make them replicates (--replicates "
                 f"{dim}), or make it an axis (--coords {','.join([*axes, dim])})."
             )

@@ -57,7 +57,9 @@ class Tiling:
         """Return each id's tile number, and its flat position in that tile."""
         tiles, positions = np.zeros_like(ids), np.zeros_like(ids)
         places = np.unravel_index(ids, [max(size, 1) for size in self.shape])
-        for place, step, size, count in zip(places, self.tile, self.shape, self.counts, strict=True):
+        for place, step, size, count in zip(
+            places, self.tile, self.shape, self.counts, strict=True
+        ):
             tile, within = np.divmod(place, step)
             tiles = tiles * count + tile
             positions = positions * np.minimum(step, size - tile * step) + within
@@ -65,7 +67,7 @@ class Tiling:
 
 
 def tiling_of(shape: tuple[int, ...], most: int, grain: tuple[int, ...] | None = None) -> Tiling:
-    """Return squarish tiles of at most `most` sites, in whole grains (stored chunks) if they fit."""
+    """Return squarish tiles of at most `most` sites, in whole stored chunks if they fit."""
     grain = grain or (1,) * len(shape)
     tile = [max(size, 1) for size in shape]
     while math.prod(tile) > most:

@@ -44,7 +44,8 @@ def _axis(name: str, span: Sequence[Any]) -> Any:
         count = -1
     if count < 0:
         raise DataError(
-            f"The grid's {name} is {span!r}. Give (start, stop, step), with a step towards the stop."
+            f"The grid's {name} is {span!r}. Give (start, stop, step), with a step towards the "
+            f"stop."
         )
     return float(start) + float(step) * np.arange(count)
 
@@ -56,7 +57,13 @@ def _match_axes(dataset: xr.Dataset, geometry: Geometry) -> list[str]:
     found = []
     for i, axis in enumerate(geometry.axes):
         like = [role for role in roles if coordinates.plays(role, axis, xr.Variable((), 0))]
-        like = [roles[i]] if geometry.sphere and i < 2 else ["time"] if axis in geometry.times else like
+        like = (
+            [roles[i]]
+            if geometry.sphere and i < 2
+            else ["time"]
+            if axis in geometry.times
+            else like
+        )
         match = axis if axis in dataset.variables else names.get(axis.lower())
         match = match or (coordinates.find(like[0], dataset, list(dataset.dims)) if like else None)
         if match is None:
@@ -65,7 +72,9 @@ def _match_axes(dataset: xr.Dataset, geometry: Geometry) -> list[str]:
                 f"{geometry}. Give the targets the same axes. {choices(axis, dataset.variables)}"
             )
         if coordinates.is_time(dataset[match].variable) and axis not in geometry.times:
-            raise DataError(f"The targets' {match} holds dates, and the observations' does not. Give numbers.")
+            raise DataError(
+                f"The targets' {match} holds dates, and the observations' does not. Give numbers."
+            )
         found.append(match)
     return found
 
@@ -83,7 +92,10 @@ def read_targets(targets: Any, geometry: Geometry, covariates: Sequence[str]) ->
         dataset = array_of_sites(points, [*geometry.axes, *extra], geometry.sphere)
     axes = _match_axes(dataset, geometry)
     spelt = dict(zip(geometry.axes, axes, strict=True))
-    held = {name: spelt.get(name) or named(dataset, name, "the targets' covariate") for name in covariates}
+    held = {
+        name: spelt.get(name) or named(dataset, name, "the targets' covariate")
+        for name in covariates
+    }
     return _sites(dataset, geometry, axes, held)
 
 
@@ -97,7 +109,9 @@ def read_bare_targets(
         axes = axes or coordinates.usual_coordinates(dataset, list(dataset.dims), [])
         if not coords and not dataset.data_vars:  # a bare grid, all of whose axes count
             located = {dim for name in axes for dim in dataset[name].dims}
-            axes += [str(dim) for dim in dataset.dims if dim not in located and dim in dataset.coords]
+            axes += [
+                str(dim) for dim in dataset.dims if dim not in located and dim in dataset.coords
+            ]
     else:
         dataset = array_of_sites(targets, listed(coords), kind == "sphere")
         axes = [str(name) for name in dataset.coords]
@@ -106,10 +120,15 @@ def read_bare_targets(
     return _sites(dataset, geometry, list(geometry.axes), held)
 
 
-def _sites(dataset: xr.Dataset, geometry: Geometry, axes: list[str], covariates: dict[str, str]) -> Sites:
+def _sites(
+    dataset: xr.Dataset, geometry: Geometry, axes: list[str], covariates: dict[str, str]
+) -> Sites:
     located = {dim for name in [*axes, *covariates.values()] for dim in dataset[name].dims}
     if not located:  # a single point
-        dataset, located = dataset.assign_coords({axes[0]: (SITE, dataset[axes[0]].values[None])}), {SITE}
+        dataset, located = (
+            dataset.assign_coords({axes[0]: (SITE, dataset[axes[0]].values[None])}),
+            {SITE},
+        )
     fields = [one for one in dataset.data_vars.values() if located <= set(one.dims)]
     order = fields[0].dims if fields else dataset.dims
     dims = tuple(str(dim) for dim in order if dim in located)
@@ -120,5 +139,7 @@ def _sites(dataset: xr.Dataset, geometry: Geometry, axes: list[str], covariates:
         shape=tuple(dataset.sizes[dim] for dim in dims),
         labels=labels_of(dataset, dims, axes, mapping),
         coordinates=tuple(as_numbers(name, dataset[name].variable) for name in axes),
-        covariates={name: as_numbers(held, dataset[held].variable) for name, held in covariates.items()},
+        covariates={
+            name: as_numbers(held, dataset[held].variable) for name, held in covariates.items()
+        },
     )

@@ -95,4 +95,5 @@ def manifest_from(document: dict[str, Any]) -> Manifest:
     found = {one.name: _frozen(document[one.name]) for one in dataclasses.fields(Manifest)}
     header = found["header"] | {"geometry": Geometry(**found["header"]["geometry"])}
     found |= {"header": Header(**header), "naming": Naming(**found["naming"])}
-    return Manifest(**found | {"method": methods.from_table(found["method"])})
+    found["method"] = methods.from_table(found["method"])
+    return Manifest(**found)

@@ -73,7 +73,9 @@ class PartRef:
     def _arrays(self) -> list[Any]:
         store = self.place.zarr(self.path)
         try:
-            arrays = [zarr.open_array(store, path=name, mode="r", zarr_format=3)[...] for name in _ARRAYS]
+            arrays = [
+                zarr.open_array(store, path=name, mode="r", zarr_format=3)[...] for name in _ARRAYS
+            ]
             if _checksum(arrays) == self.checksum:
                 return arrays
         except (OSError, ValueError, KeyError, TypeError):
@@ -107,7 +109,12 @@ def write_part(place: Place, path: str, part: Part) -> int:
     """Write each array as one chunk, and return the part's checksum."""
     tree = part.tree
     nodes = np.column_stack([*(tree.nodes[name] for name in FIELDS), tree.cuts])
-    arrays = [nodes, tree.slots.astype(np.uint16), np.column_stack([tree.points, part.counts]), part.rows]
+    arrays = [
+        nodes,
+        tree.slots.astype(np.uint16),
+        np.column_stack([tree.points, part.counts]),
+        part.rows,
+    ]
     with place.writing():
         group = zarr.create_group(place.zarr(path), overwrite=True)
         for name, array in zip(_ARRAYS, arrays, strict=True):

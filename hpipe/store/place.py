@@ -50,7 +50,11 @@ class Place:
     def zarr(self, path: str = "") -> Any:
         """Return a zarr store rooted at a path inside this one."""
         url = f"{self.url}/{path}".rstrip("/")
-        return zarr.storage.LocalStore(url) if self.is_local else zarr.storage.FsspecStore.from_url(url)
+        return (
+            zarr.storage.LocalStore(url)
+            if self.is_local
+            else zarr.storage.FsspecStore.from_url(url)
+        )
 
     def names(self, path: str = "") -> list[str]:
         """Return what a folder holds."""
@@ -85,7 +89,9 @@ class Place:
         """Read some rows of a scratch table."""
         files, name = self.at(path)
         try:
-            raw = files.cat_file(name, 8 * width * start, None if stop is None else 8 * width * stop)
+            raw = files.cat_file(
+                name, 8 * width * start, None if stop is None else 8 * width * stop
+            )
         except FileNotFoundError:
             raise self.unseen() from None
         return np.frombuffer(raw).reshape(-1, width)
@@ -93,7 +99,8 @@ class Place:
     def unseen(self) -> StoreError:
         """Return the error of a worker that cannot find the store."""
         return StoreError(
-            f"A task cannot find the store {self}: it was removed or replaced, or this worker cannot "
+            f"A task cannot find the store {self}: it was removed or replaced, or this worker "
+            f"cannot "
             "see it. Keep the store on a file system or object store that every worker shares."
         )
 

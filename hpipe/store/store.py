@@ -42,7 +42,13 @@ class Store:
         """Return the source's coordinates and covariates."""
         try:
             store = self.place.zarr(f"{self.manifest.generation}/labels")
-            labels = xr.open_dataset(store, engine="zarr", consolidated=False, decode_timedelta=False, decode_times=_decodes(store))
+            labels = xr.open_dataset(
+                store,
+                engine="zarr",
+                consolidated=False,
+                decode_timedelta=False,
+                decode_times=_decodes(store),
+            )
         except (OSError, ValueError, KeyError):
             raise StoreError(
                 f"The store {self.place} is damaged or gone: its coordinates cannot be read. "
@@ -74,7 +80,11 @@ def _evenly_chunked(labels: xr.Dataset) -> xr.Dataset:
     for name, one in labels.variables.items():
         if one.chunks is not None:
             even = one.chunk({dim: max(sizes) for dim, sizes in one.chunksizes.items()})
-            labels = labels.assign_coords({name: even}) if name in labels.coords else labels.assign({name: even})
+            labels = (
+                labels.assign_coords({name: even})
+                if name in labels.coords
+                else labels.assign({name: even})
+            )
     return labels
 
 
@@ -166,7 +176,12 @@ def new_generation(place: Place) -> Iterator[str]:
 def _sweep(place: Place) -> None:
     current = (_mark(place) or {}).get("generation")
     for name in place.names():
-        if len(name) == 13 and name[0] == "g" and set(name[1:]) <= set("0123456789abcdef") and name != current:
+        if (
+            len(name) == 13
+            and name[0] == "g"
+            and set(name[1:]) <= set("0123456789abcdef")
+            and name != current
+        ):
             place.remove(name)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
@@ -11,10 +13,21 @@ from hpipe.jit import compiled, entry
 TIE = 1 + 1e-6
 
 
+class Cut(NamedTuple):
+    """A cut through a cell, which is a box (2, dimensions) that holds so many sites."""
+
+    cell: Floats
+    axis: int
+    place: float
+    n_sites: int
+    #: The least node spacing of any cell above this one.
+    finest: float
+
+
 @compiled
-def _median(values: Floats) -> float:
-    """Return the upper median, by Hoare's selection. Reorders the values."""
-    middle, low, high = len(values) // 2, 0, len(values) - 1
+def select(values: Floats, middle: int) -> float:
+    """Return the value that sorting would put at this index, by Hoare's method. Reorders them."""
+    low, high = 0, len(values) - 1
     while low < high:
         pivot, i, j = values[middle], low, high
         while i <= j:
@@ -47,7 +60,7 @@ def choose_cut(points: Floats, rows: Ints) -> tuple[int, float]:
     values = np.empty(len(rows))
     for i in range(len(rows)):
         values[i] = points[rows[i], axis]
-    median = _median(values)
+    median = select(values, len(values) // 2)
     below, above, n_below, n_above = -np.inf, np.inf, 0, 0
     for value in values:
         if value < median:
@@ -66,7 +79,7 @@ def _cut_rows(points: Floats, rows: Ints) -> tuple[int, float]:
 
 def cut_of(points: Floats) -> tuple[int, float]:
     """`choose_cut` of all the points."""
-    return _cut_rows(np.require(points, float, "CW"), np.arange(len(points)))
+    return _cut_rows(np.require(points, float, ["C", "W"]), np.arange(len(points)))
 
 
 def halves(cell: Floats, axis: int, cut: float) -> tuple[Floats, Floats]:
@@ -79,4 +92,6 @@ def halves(cell: Floats, axis: int, cut: float) -> tuple[Floats, Floats]:
 def box_of(points: Floats) -> Floats:
     """Return the points' bounding box, which is inside out if there are none."""
     columns = points.T
-    return np.array([[x.min(initial=np.inf) for x in columns], [x.max(initial=-np.inf) for x in columns]])
+    return np.array(
+        [[x.min(initial=np.inf) for x in columns], [x.max(initial=-np.inf) for x in columns]]
+    )

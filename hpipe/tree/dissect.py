@@ -8,9 +8,13 @@ import numpy as np
 
 from hpipe.arrays import Floats, Ints
 from hpipe.jit import compiled, entry
-from hpipe.tree.cuts import choose_cut
-from hpipe.tree.separators import Rule, band, reaches, separate
+from hpipe.tree.cuts import Cut, choose_cut
+from hpipe.tree.gaps import node_spacing
+from hpipe.tree.separators import Rule, reaches, separate
 from hpipe.tree.tree import INNER, LEAF, NODE
+
+#: Cost is flat from 32 to 100.
+_LEAF_SITES = 64
 
 
 def dissect(
@@ -25,7 +29,11 @@ def dissect(
     room = len(sites) + b + 64
     while True:
         nodes, cuts = np.zeros(room // 4, dtype=NODE), np.zeros(room // 4)
-        points, reaches_, origins = np.empty((2 * room, d)), np.empty(2 * room), np.full(2 * room, -1)
+        points, reaches_, origins = (
+            np.empty((2 * room, d)),
+            np.empty(2 * room),
+            np.full(2 * room, -1),
+        )
         slots, members = np.empty(24 * room, dtype=np.int32), np.empty(24 * room, dtype=np.int32)
         points[:b], reaches_[:b] = given, reach
         slots[:b] = members[:b] = np.arange(b)
@@ -59,9 +67,11 @@ def _grow(
     """Fill the arrays in preorder. Returns the number of nodes, or 0 if there is no room."""
     n_points = n_slots = nodes[0].n_given
     count = 0
-    waiting = [(np.arange(len(sites)), root_cell, -1)]
+    waiting: list[tuple[Ints, Floats, int, float]] = [
+        (np.arange(len(sites)), root_cell, -1, np.inf)
+    ]
     while waiting:
-        rows, cell, parent = waiting.pop()
+        rows, cell, parent, finest = waiting.pop()
         if count == len(nodes):
             return 0
         node = nodes[count]
@@ -80,13 +90,14 @@ def _grow(
             node.n_given = n_slots - node.given
 
         own, landmarks, own_reach = rows, np.empty((0, 0)), np.empty(len(rows))
-        axis, cut = choose_cut(sites, rows) if len(rows) > rule.leaf else (-1, 0.0)
+        axis, cut = choose_cut(sites, rows) if len(rows) > _LEAF_SITES else (-1, 0.0)
         if axis >= 0:
             node.kind, node.axis, cuts[count] = INNER, axis, cut
-            along = band(sites, spacing, rows, axis, cut, rule.width)
-            own, landmarks, own_reach = separate(sites, spacing, along, cell, axis, cut, len(rows), rule)
+            here = Cut(cell, axis, cut, len(rows), finest)
+            own, landmarks, own_reach = separate(sites, spacing, rows, here, rule)
+            finest = node_spacing(here, rule.radius)
             for side in range(2):
-                waiting.append((*_half(sites, rows, own, cell, axis, cut, side), count))
+                waiting.append((*_half(sites, rows, own, cell, axis, cut, side), count, finest))
 
         node.n_own = len(own_reach)
         if n_points + node.n_own > len(points):
@@ -94,7 +105,9 @@ def _grow(
         for i in range(node.n_own):
             reach[n_points], origins[n_points] = own_reach[i], own[i] if i < len(own) else -1
             for k in range(sites.shape[1]):
-                points[n_points, k] = sites[own[i], k] if i < len(own) else landmarks[k, i - len(own)]
+                points[n_points, k] = (
+                    sites[own[i], k] if i < len(own) else landmarks[k, i - len(own)]
+                )
             n_points += 1
         count += 1
     return count

@@ -1,7 +1,8 @@
-"""Places on a cut where unobserved landmarks may stand.
+"""Unobserved landmarks in the gaps of a separator.
 
 Where a cut crosses a cloud or passes between tracks it has no sites to own. Without
-landmarks there the two sides would be kriged apart, and the map would show a seam.
+landmarks there the two sides would be kriged apart, and the map would show a seam. One
+row on the cut makes the map continuous, and a sparse row on each flank takes out the crease.
 """
 
 from __future__ import annotations
@@ -12,10 +13,12 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.jit import compiled
+from hpipe.tree.cuts import Cut
+from hpipe.tree.thinning import spread_out
 
 
 @compiled
-def even_spacing(cell: Floats, count: int, radius: float, flat: int) -> float:
+def _even_spacing(cell: Floats, count: int, radius: float, flat: int) -> float:
     """Return the spacing of `count` points spread evenly over a cell, less its `flat` axis.
 
     If `radius` is positive, they lie on that sphere in the first three coordinates.
@@ -42,7 +45,7 @@ def even_spacing(cell: Floats, count: int, radius: float, flat: int) -> float:
 
 
 @compiled
-def places_on_cut(cell: Floats, axis: int, cut: float, step: float, radius: float) -> Floats:
+def _places_on_cut(cell: Floats, axis: int, cut: float, step: float, radius: float) -> Floats:
     """Return points about `step` apart on the cut and inside the cell, as columns."""
     d = cell.shape[1]
     counts, total = np.empty(d, dtype=np.int64), 1
@@ -71,3 +74,39 @@ def places_on_cut(cell: Floats, axis: int, cut: float, step: float, radius: floa
         for i in range(n):
             places[k, i] = found[i, k]
     return places
+
+
+@compiled
+def node_spacing(cut: Cut, radius: float) -> float:
+    """Return the spacing of the cell's sites if they were even, or that of a denser cell above."""
+    return min(_even_spacing(cut.cell, cut.n_sites, radius, -1), cut.finest)
+
+
+@compiled
+def fill_gaps(
+    sites: Floats, hole: float, cut: Cut, cap: int, radius: float
+) -> tuple[Floats, float]:
+    """Return landmarks for a separator of these sites, both as columns, and their spacing.
+
+    `hole` is how far apart thinning has left the sites.
+    """
+    even = node_spacing(cut, radius)
+    step = max(even, _even_spacing(cut.cell, 2 * cap, radius, cut.axis))
+    gap = 1.5 * max(even, hole)
+    places = _places_on_cut(cut.cell, cut.axis, cut.place, step, radius)
+    on_cut, left = spread_out(places, sites, max(cap // 2, 1), gap)
+    gap = max(gap, left, step)
+    flanked = spread_out(places, sites, cap // 6, 2.5 * gap)[0] if len(on_cut) else on_cut
+
+    landmarks = np.empty((len(places), len(on_cut) + 2 * len(flanked)))
+    for i in range(landmarks.shape[1]):
+        extra = i - len(on_cut)
+        for k in range(len(places)):
+            landmarks[k, i] = places[k, on_cut[i] if extra < 0 else flanked[extra // 2]]
+        if extra >= 0:
+            landmarks[cut.axis, i] += (2.5 if extra % 2 else -2.5) * gap
+        if radius > 0:
+            length = math.hypot(math.hypot(landmarks[0, i], landmarks[1, i]), landmarks[2, i])
+            for k in range(3 if length else 0):
+                landmarks[k, i] *= radius / length
+    return landmarks, gap

@@ -30,7 +30,10 @@ def grid_in(box: Floats, rank: int) -> Floats:
         if counts.prod() // counts[axis] * (counts[axis] + 1) > rank:
             break
         counts[axis] += 1
-    axes = [low + (np.arange(n) + 0.5) / n * side for low, side, n in zip(box[0], sides, counts, strict=True)]
+    axes = [
+        low + (np.arange(n) + 0.5) / n * side
+        for low, side, n in zip(box[0], sides, counts, strict=True)
+    ]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(sides))
 
 
@@ -67,4 +70,10 @@ def plant(
         origins.append(rows if kind == LEAF else np.full(len(own), -1))
         n_points, n_slots = n_points + len(own), n_slots + b
     records = np.array(nodes, dtype=np.int64).view(NODE)[:, 0]
-    return records, np.array(cuts), np.concatenate(slots), np.vstack(points), np.concatenate(origins)
+    return (
+        records,
+        np.array(cuts),
+        np.concatenate(slots),
+        np.vstack(points),
+        np.concatenate(origins),
+    )

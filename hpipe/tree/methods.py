@@ -27,12 +27,13 @@ class Exact:
 class Separators:
     """Nested dissection: each node owns the sites along its cut.
 
-    A separator is about `width` local spacings thick, and is thinned to `cap` sites.
+    A separator is about `width` local spacings thick in a small node and somewhat less in a
+    large one, and is thinned to `cap` sites.
     `subtree` is about the most sites that one task handles.
     """
 
-    width: float = 2.0
-    cap: int = 256
+    width: float = 2.2
+    cap: int = 384
     _: KW_ONLY
     subtree: int = field(default=SUBTREE_SITES, repr=False)
 
@@ -59,7 +60,7 @@ Method: TypeAlias = Exact | Separators | ChenStein
 
 PRESETS: dict[str, Method] = {
     "fast": Separators(1.0, 128),
-    "balanced": Separators(2.0, 256),
+    "balanced": Separators(2.2, 384),
     "precise": Separators(3.0, 768),
     "exact": Exact(),
     "chen-stein": ChenStein(),

@@ -43,10 +43,13 @@ class Outline:
         """Return the axis and place of an inner part's cut."""
         return int(self.nodes["axis"][part]), float(self.cuts[part])
 
-    def ancestors(self, part: int) -> Iterator[int]:
-        """Yield the parts above this one, nearest first."""
-        while (part := int(self.nodes["parent"][part])) >= 0:
-            yield part
+    def cells_above(self, part: int, root: Floats) -> dict[int, Floats]:
+        """Return the cell of each part above this one."""
+        cells, above, cell = {}, 0, root
+        while above != part:
+            cells[above], side = cell, int(part >= self.children(above)[1])
+            above, cell = self.children(above)[side], halves(cell, *self.split(above))[side]
+        return cells
 
     def cells(self, root: Floats) -> list[Floats]:
         """Return every part's cell."""

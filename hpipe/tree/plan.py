@@ -15,15 +15,13 @@ import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.tree import separators
-from hpipe.tree.cuts import box_of
+from hpipe.tree.cuts import Cut, box_of
 from hpipe.tree.dissect import dissect
 from hpipe.tree.landmarks import grid_in, height_of, plant
 from hpipe.tree.methods import ChenStein, Method, Separators
 from hpipe.tree.outline import Outline
 from hpipe.tree.tree import Tree, make_tree, single_leaf, top_node
 
-import os
-TUNE = np.array([1.5, 0.5, 3.0, 2.0, 48])
 LANDMARK = -1
 
 
@@ -50,7 +48,6 @@ def _landmarks(places: Floats) -> Points:
 class Survey(NamedTuple):
     """What the top of the tree needs to know of a bucket."""
 
-    n_sites: int
     #: The bounding box of its observed sites.
     box: Floats
     nominees: Points
@@ -82,22 +79,29 @@ class Planner:
     box: Floats
     #: The sphere's radius, or 0 on the plane.
     radius: float
+    n_sites: int
     n_observed: int
 
     def _rule(self, method: Separators) -> separators.Rule:
-        return separators.Rule(method.width, method.cap, int(TUNE[4]), self.radius, TUNE)
+        return separators.Rule(method.width, method.cap, self.radius)
+
+    def _cut(self, part: int, cell: Floats) -> Cut:
+        """The outline's cuts are medians, so each halves the count of sites."""
+        n_sites = max(self.n_sites >> int(self.outline.nodes["depth"][part]), 1)
+        return Cut(np.array(cell), *self.outline.split(part), n_sites, np.inf)
 
     def survey(self, bucket: int, sites: Floats, observed: Flags) -> tuple[Survey, Floats]:
         """Return the bucket's survey, and its sites' spacings."""
         spacing, rows = np.zeros(len(sites)), np.zeros(0, dtype=int)
         if isinstance(self.method, Separators):
             spacing, rule = separators.spacings(sites), self._rule(self.method)
-            for part in self.outline.ancestors(bucket):
-                along = separators.nominate(sites, spacing, *self.outline.split(part), rule)
+            cells = self.outline.cells_above(bucket, self.box)
+            for part in cells:
+                along = separators.nominate(sites, spacing, self._cut(part, cells[part]), rule)
                 rows = np.union1d(rows, along)
         origins = np.column_stack([np.full(len(rows), bucket), rows])
         nominees = Points(sites[rows], spacing[rows], origins)
-        return Survey(len(sites), box_of(sites[observed]), nominees), spacing
+        return Survey(box_of(sites[observed]), nominees), spacing
 
     def plan_top(self, surveys: Mapping[int, Survey]) -> Iterator[tuple[int, Planned | Brief]]:
         """Yield each top node's plan and each bucket's brief, in preorder."""
@@ -111,10 +115,14 @@ class Planner:
         for part in range(len(self.outline)):
             given, children = givens.pop(part), self.outline.children(part)
             if not children:
-                taken = np.setdiff1d(surveys[part].nominees.origins[:, 1], free.pop(part).origins[:, 1])
+                taken = np.setdiff1d(
+                    surveys[part].nominees.origins[:, 1], free.pop(part).origins[:, 1]
+                )
                 yield part, Brief(cells[part], given, taken)
                 continue
-            own = self._own_points(part, cells[part], [surveys[b] for b in below[part]], free, below[part])
+            own = self._own_points(
+                part, cells[part], [surveys[b] for b in below[part]], free, below[part]
+            )
             front = join([own, given])
             low, high = (self._slots(front, len(own.places), cells[child]) for child in children)
             givens[children[0]], givens[children[1]] = front.pick(low), front.pick(high)
@@ -122,7 +130,12 @@ class Planner:
             yield part, Planned(tree, np.vstack([given.origins, own.origins]))
 
     def _own_points(
-        self, part: int, cell: Floats, surveys: list[Survey], free: dict[int, Points], buckets: list[int]
+        self,
+        part: int,
+        cell: Floats,
+        surveys: list[Survey],
+        free: dict[int, Points],
+        buckets: list[int],
     ) -> Points:
         """Choose a top node's points, and strike its sites from the `free` nominees."""
         if isinstance(self.method, ChenStein):
@@ -130,9 +143,8 @@ class Planner:
             return _landmarks(grid_in(box_of(corners), self.method.rank))
         assert isinstance(self.method, Separators)
         nominees = join([free[bucket] for bucket in buckets])
-        n_sites = sum(survey.n_sites for survey in surveys)
         rows, landmarks, reach = separators.separate_nominees(
-            *nominees[:2], cell, *self.outline.split(part), n_sites, self._rule(self.method)
+            *nominees[:2], self._cut(part, cell), self._rule(self.method)
         )
         sites = nominees.pick(rows)
         for bucket in np.unique(sites.origins[:, 0]).tolist():

@@ -1,21 +1,29 @@
 """Choosing a node's own points along its cut, and which points each child is given.
 
+A site's *foot* is its projection on the cut, and its *rank* is the number of sites on its side
+that are nearer to its foot than it is. The separator is the sites of low rank. Among even sites
+that is a band of steady width. Elsewhere it bulges to the nearest sites, so it has no holes.
+
 A site's *spacing* is the distance to its sixth-nearest neighbour. A point's *reach* is how
 near a cell must come to be given it.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
 from hpipe.jit import compiled, entry
-from hpipe.tree.gaps import even_spacing, places_on_cut
+from hpipe.tree.cuts import TIE, Cut, select
+from hpipe.tree.gaps import fill_gaps, node_spacing
 from hpipe.tree.thinning import spread_out, take
 
-NEIGHBOUR = 6
+_NEIGHBOUR = 6
+#: The width falls as this power of a node's sites. It was the best trade of 0 to 0.2.
+_TAPER = 0.12
 
 
 class Rule(NamedTuple):
@@ -23,10 +31,8 @@ class Rule(NamedTuple):
 
     width: float
     cap: int
-    leaf: int
     #: The sphere's radius, or 0 on the plane.
     radius: float
-    tune: Floats
 
 
 def spacings(points: Floats) -> Floats:
@@ -38,18 +44,14 @@ def spacings(points: Floats) -> Floats:
     search = cKDTree(points, balanced_tree=False, compact_nodes=False)
     found = np.empty(len(points))
     order = search.indices
-    found[order] = search.query(points[order], k=[min(NEIGHBOUR + 1, len(points))])[0][:, 0]
+    found[order] = search.query(points[order], k=[min(_NEIGHBOUR + 1, len(points))])[0][:, 0]
     return found
 
 
 @compiled
-def band(points: Floats, spacing: Floats, rows: Ints, axis: int, cut: float, width: float) -> Ints:
-    """Return those of the rows that lie along the cut."""
-    found, count = np.empty(len(rows), dtype=np.int64), 0
-    for row in rows:
-        found[count] = row
-        count += abs(points[row, axis] - cut) <= 0.5001 * width * spacing[row]
-    return found[:count]
+def _width(rule: Rule, n_sites: int) -> float:
+    """A large node's separator costs far more per site than a small one's, so it is thinner."""
+    return rule.width * min(1.0, math.pow(n_sites / 128, -_TAPER))
 
 
 @compiled
@@ -64,36 +66,65 @@ def _thinned(points: Floats, rows: Ints, most: int) -> tuple[Ints, float]:
 
 
 @compiled
+def _lowest(rows: Ints, scores: Floats, limit: float, enough: int) -> Ints:
+    """Return the rows that score under the limit, but only the lowest `enough` and their ties."""
+    count = 0
+    for score in scores:
+        count += score < limit
+    if count > enough:
+        limit = min(limit, select(scores.copy(), enough - 1) * TIE + 1e-300)
+    found, count = np.empty(len(rows), dtype=np.int64), 0
+    for i in range(len(rows)):
+        found[count] = rows[i]
+        count += scores[i] < limit
+    return found[:count]
+
+
+@compiled
+def _near(points: Floats, spacing: Floats, rows: Ints, cut: Cut, rule: Rule) -> Ints:
+    """Return the rows that are near enough to the cut to be ranked."""
+    even, scores = node_spacing(cut, rule.radius), np.empty(len(rows))
+    for i in range(len(rows)):
+        scores[i] = abs(points[rows[i], cut.axis] - cut.place) / max(spacing[rows[i]], even)
+    near = _lowest(rows, scores, 1.0001 * max(_width(rule, cut.n_sites), 1.0), 5 * rule.cap)
+    return _thinned(points, near, 10 * rule.cap)[0]
+
+
+@compiled
+def _ranks(points: Floats, rows: Ints, cut: Cut) -> Floats:
+    """Return the rank of each of these sites among them."""
+    places, ranks, squares = take(points, rows), np.empty(len(rows)), np.empty(len(rows))
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            squares[j] = 0.0
+        for axis in range(len(places)):
+            foot = cut.place if axis == cut.axis else places[axis, i]
+            for j in range(len(rows)):
+                squares[j] += (places[axis, j] - foot) * (places[axis, j] - foot)
+        nearer, own, low = 0, squares[i] / TIE, places[cut.axis, i] < cut.place
+        for j in range(len(rows)):
+            nearer += (squares[j] < own) & ((places[cut.axis, j] < cut.place) == low)
+        ranks[i] = nearer
+    return ranks
+
+
+@compiled
 def separate(
-    points: Floats,
-    spacing: Floats,
-    along: Ints,
-    cell: Floats,
-    axis: int,
-    cut: float,
-    n_sites: int,
-    rule: Rule,
+    points: Floats, spacing: Floats, rows: Ints, cut: Cut, rule: Rule
 ) -> tuple[Ints, Floats, Floats]:
-    """Return the rows that the node owns, its landmarks as columns, and the reach of both.
-
-    `along` are the rows in the band, and `n_sites` counts all sites in the cell.
-    """
+    """Return the rows that the node owns, its landmarks as columns, and the reach of both."""
+    near = _near(points, spacing, rows, cut, rule)
+    rank = 3 * (_width(rule, cut.n_sites) / 2) ** 2  # the sites in a half disc of that radius
+    along = _lowest(near, _ranks(points, near, cut), rank, rule.cap + rule.cap // 5)
     sites, hole = _thinned(points, along, rule.cap)
-    even = even_spacing(cell, n_sites, rule.radius, np.int64(-1))
-    step = max(even, even_spacing(cell, 2 * rule.cap, rule.radius, axis))
-    gap = max(rule.tune[0] * even, 1.5 * hole)
-    places = places_on_cut(cell, axis, cut, step, rule.radius)
-    picks, left = spread_out(places, take(points, sites), max(rule.cap // 2, 1), gap)
-    landmarks = np.empty((len(places), len(picks)))
-    for k in range(len(places)):
-        for i in range(len(picks)):
-            landmarks[k, i] = places[k, picks[i]]
+    landmarks, gap = fill_gaps(take(points, sites), hole, cut, rule.cap, rule.radius)
 
-    reach = np.empty(len(sites) + len(picks))
+    reach = np.empty(len(sites) + landmarks.shape[1])
     for i in range(len(sites)):
-        reach[i] = max((rule.width / 2 + rule.tune[1]) * spacing[sites[i]], rule.tune[2] * hole)
+        beyond = abs(points[sites[i], cut.axis] - cut.place)
+        reach[i] = max(beyond + max(beyond, rule.width / 2 * spacing[sites[i]]), 3 * hole)
     for i in range(len(sites), len(reach)):
-        reach[i] = rule.tune[3] * max(gap, left, step)
+        reach[i] = 4 * gap
     return sites, landmarks, reach
 
 
@@ -108,19 +139,17 @@ def reaches(points: Floats, row: int, reach: float, cell: Floats) -> bool:
 
 
 @entry
-def nominate(points: Floats, spacing: Floats, axis: int, cut: float, rule: Rule) -> Ints:
-    """Return the rows of a subtree's sites that lie along a cut above it, thinned a little."""
-    along = band(points, spacing, np.arange(len(points)), axis, cut, rule.width)
-    return _thinned(points, along, 2 * rule.cap)[0]
+def nominate(points: Floats, spacing: Floats, cut: Cut, rule: Rule) -> Ints:
+    """Return the rows of a subtree's sites that are near a cut above it."""
+    return _near(points, spacing, np.arange(len(points)), cut, rule)
 
 
 @entry
 def separate_nominees(
-    points: Floats, spacing: Floats, cell: Floats, axis: int, cut: float, n_sites: int, rule: Rule
+    points: Floats, spacing: Floats, cut: Cut, rule: Rule
 ) -> tuple[Ints, Floats, Floats]:
     """`separate`, for a node above the subtrees, from the sites that they nominated."""
-    along = band(points, spacing, np.arange(len(points)), axis, cut, rule.width)
-    return separate(points, spacing, along, cell, axis, cut, n_sites, rule)
+    return separate(points, spacing, np.arange(len(points)), cut, rule)
 
 
 def slots_within_reach(points: Floats, reach: Floats, cell: Floats) -> Ints:

@@ -22,7 +22,9 @@ def take(points: Floats, rows: Ints) -> Floats:
 
 
 @compiled
-def _come_nearer(nearest: Floats, spare: Floats, candidates: Floats, points: Floats, i: int) -> None:
+def _come_nearer(
+    nearest: Floats, spare: Floats, candidates: Floats, points: Floats, i: int
+) -> None:
     """Lower each candidate's squared distance to that from point i."""
     for j in range(len(spare)):
         spare[j] = 0.0

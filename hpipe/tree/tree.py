@@ -100,5 +100,5 @@ def _descend(nodes: Any, cuts: Floats, points: Floats, ends: Ints) -> None:
 def locate(nodes: NDArray[Any], cuts: Floats, points: Floats) -> Ints:
     """Return the childless node whose cell holds each point."""
     ends = np.empty(len(points), dtype=np.int32)
-    _descend(nodes, cuts, np.require(points, float, "CW"), ends)
+    _descend(nodes, cuts, np.require(points, float, ["C", "W"]), ends)
     return ends

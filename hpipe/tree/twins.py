@@ -49,7 +49,10 @@ def _translates(tree: Tree, index: int, other: int, sited: Flags, slack: Floats)
         if beyond < 0 and sited[p] != sited[q]:
             return False
         for k in range(points.shape[1]):
-            if abs((points[p, k] - points[one.own, k]) - (points[q, k] - points[two.own, k])) > slack[k]:
+            if (
+                abs((points[p, k] - points[one.own, k]) - (points[q, k] - points[two.own, k]))
+                > slack[k]
+            ):
                 return False
     for side in range(2 if one.kind == INNER else 0):
         mine, yours = nodes[one.high if side else index + 1], nodes[two.high if side else other + 1]

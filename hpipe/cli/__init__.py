@@ -1,0 +1,1 @@
+"""The `hpipe` command, and workflow files."""

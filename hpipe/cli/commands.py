@@ -1,0 +1,180 @@
+"""One function for each command. Results go to standard output."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import operator
+import os
+from argparse import Namespace
+from contextlib import AbstractContextManager
+from typing import Any
+
+import hpipe
+from hpipe.cli import steps
+from hpipe.errors import HpipeError
+from hpipe.model.model import Model, kernel_named
+from hpipe.pipeline.output import check_suffix
+
+
+def _computing(options: Namespace) -> AbstractContextManager[None]:
+    return steps.computing(options.workers, options.memory, options.scheduler)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def pairs(items: list[str], option: str, example: str) -> dict[str, str]:
+    """Return NAME=VALUE items as a table."""
+    found = {}
+    for item in items:
+        name, equals, value = (piece.strip() for piece in item.partition("="))
+        if not (name and equals and value) or name in found:
+            raise HpipeError(f"{option} has {item!r}. Give each name once, as in {example}.")
+        found[name] = value
+    return found
+
+
+def _targets(text: str | None) -> Any:
+    if text is None or os.path.exists(text) or "=" not in text or "://" in text:
+        return text
+    axes = pairs(text.split(","), "--at", "lon=0:360:0.5,lat=-90:90:0.5")
+    return hpipe.grid(
+        **{name: [_number_or_name(one) for one in span.split(":")] for name, span in axes.items()}
+    )
+
+
+def demo(options: Namespace) -> None:
+    from hpipe.cli.demo import run_demo
+
+    if options.scheduler is None and options.workers is None:
+        options.workers = 2
+    run_demo(options.out, options.overwrite, _computing(options))
+
+
+def run(options: Namespace) -> None:
+    from hpipe.cli.runner import run_workflow
+    from hpipe.cli.workflow import read_workflow
+
+    workflow = read_workflow(options.workflow, options.source, options.out)
+    given = {name: getattr(options, name) for name in ("workers", "memory", "scheduler")}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    local = {name: value for name, value in workflow.cluster.items() if name != "scheduler"}
+    with steps.computing(
+        **(chosen if options.scheduler else local | chosen if chosen else workflow.cluster)
+    ):
+        run_workflow(workflow, options.overwrite)
+
+
+def prepare(options: Namespace) -> None:
+    same = (
+        "value",
+        "coords",
+        "geometry",
+        "replicates",
+        "anomalies",
+        "covariates",
+        "missing",
+        "method",
+        "overwrite",
+    )
+    given = {name: getattr(options, name) for name in same}
+    given["select"] = pairs(options.select, "--select", "level=500")
+    if options.error is not None:
+        given["error"] = _number_or_name(options.error)
+    if options.scales is not None:
+        scales = pairs(options.scales.split(","), "--scales", "x=100,time=3")
+        given["scales"] = {name: _number_or_name(value) for name, value in scales.items()}
+    with _computing(options):
+        print(hpipe.prepare(options.source, options.store, **given))
+
+
+def info(options: Namespace) -> None:
+    print(hpipe.open(options.store))
+
+
+def loglik(options: Namespace) -> None:
+    obs, model = hpipe.open(options.store), Model.load(options.model)
+    with _computing(options):
+        print(repr(hpipe.loglik(model, obs, reml=options.reml)))
+
+
+def _model_to_fit(options: Namespace) -> Model:
+    names = ("variance", "range", "nu", "power", "alpha")
+    fixed = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    if options.model is not None:
+        if (
+            fixed
+            or options.kernel
+            or options.mean
+            or options.anisotropic
+            or options.nugget is not None
+        ):
+            raise HpipeError("--model is the whole model. Leave out the options that describe one.")
+        return Model.load(options.model)
+    kinds = [kernel_named(name) for name in (options.kernel or "matern").split("+")]
+    takes = [{field.name for field in dataclasses.fields(kind)} for kind in kinds]
+    for name in fixed:
+        if sum(name in known for known in takes) != 1:
+            raise HpipeError(
+                f"--{name} must belong to exactly one kernel of {options.kernel or 'matern'}. "
+                f"Leave it "
+                "out, or describe the model in a file for --model."
+            )
+    terms = [
+        kind(
+            **{name: value for name, value in fixed.items() if name in known},
+            anisotropic=options.anisotropic,
+        )
+        for kind, known in zip(kinds, takes, strict=True)
+    ]
+    return Model(
+        functools.reduce(operator.add, terms),
+        options.nugget,
+        _number_or_name(options.mean or "constant"),
+    )
+
+
+def fit(options: Namespace) -> None:
+    obs, model = hpipe.open(options.store), _model_to_fit(options)
+    start = None if options.start is None else Model.load(options.start)
+    with _computing(options):
+        print(
+            steps.fit(model, obs, options.out, options.overwrite, start=start, reml=options.reml)[1]
+        )
+
+
+def krige(options: Namespace) -> None:
+    check_suffix(options.out)
+    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options.at)
+    with _computing(options):
+        steps.krige(model, obs, targets, options.out, options.overwrite, noise=options.noise)
+
+
+def simulate(options: Namespace) -> None:
+    check_suffix(options.out)
+    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options.at)
+    given = {
+        "draws": options.draws,
+        "seed": options.seed,
+        "noise": options.noise,
+        "conditional": not options.unconditional,
+    }
+    with _computing(options):
+        steps.simulate(model, obs, targets, options.out, options.overwrite, **given)
+
+
+def plot(options: Namespace) -> None:
+    from hpipe.plots import maps
+    from hpipe.readers.files import as_dataset
+
+    steps.claim(options.out, options.overwrite)
+    result = as_dataset(options.result)
+    values = {"prediction", "sd", "simulation"}
+    if values & set(result):
+        result = result.set_coords([name for name in result.data_vars if name not in values])
+    steps.save_figure(maps.field(result), options.out, options.overwrite)

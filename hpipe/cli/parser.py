@@ -1,0 +1,153 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from hpipe import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would break whenever an option is added.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf)")  # -1e31 is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"hpipe: error: {message}. See `{self.prog} --help`.\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="hpipe", description="Gaussian processes for millions of observations.")
+    parser.add_argument("--version", action="version", version=f"hpipe {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, *positional: str, computes: bool = True, writes: bool = True
+    ) -> Any:
+        sub = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+        for argument in positional:
+            sub.add_argument(argument, metavar=argument.upper(), help=_POSITIONAL[argument])
+        if writes:
+            sub.add_argument("--overwrite", action="store_true", help="replace an existing output")
+        if computes:
+            group = sub.add_argument_group("where to compute (default: threads of this process)")
+            group.add_argument(
+                "--workers", type=int, metavar="N", help="start a local cluster of N workers"
+            )
+            group.add_argument("--memory", metavar="SIZE", help="memory per worker, such as 2GB")
+            group.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+            group.add_argument("--quiet", action="store_true", help="show no progress")
+        return sub.add_argument
+
+    add = command("demo", "fit and krige real sea-surface temperatures")
+    add("--out", default="hpipe-demo", metavar="DIR", help="where results go (default: hpipe-demo)")
+
+    add = command("run", "run a workflow", "workflow")
+    add("--source", metavar="PATH", help="read this in place of the workflow's source")
+    add("--out", metavar="DIR", help="write here in place of the workflow's folder")
+
+    _source_options(command("prepare", "read observations and plan their tree", "source", "store"))
+    command("info", "describe a prepared store", "store", computes=False, writes=False)
+
+    add = command("loglik", "print a model's log-likelihood", "store", "model", writes=False)
+    add("--reml", action="store_true", help="the restricted likelihood")
+
+    _model_options(command("fit", "estimate a model", "store"))
+
+    add = command("krige", "predict, with standard deviations", "store", "model")
+    _target_options(add)
+
+    add = command("simulate", "draw the field, conditional on the observations", "store", "model")
+    _target_options(add)
+    add("--draws", type=int, default=1, metavar="N", help="how many (default: 1)")
+    add("--seed", type=int, default=0, help="default: 0")
+    add(
+        "--unconditional",
+        action="store_true",
+        help="take only the geometry and grid from the store",
+    )
+
+    add = command("plot", "draw a result of krige or simulate", "result", computes=False)
+    add("--out", required=True, metavar="PICTURE", help=".png, .pdf or .svg")
+    return parser
+
+
+_POSITIONAL = {
+    "workflow": "a TOML file",
+    "source": "a zarr store, or a netCDF, CSV or Parquet file",
+    "store": "the prepared store",
+    "model": "a JSON model, as `hpipe fit` writes",
+    "result": "what krige or simulate wrote",
+}
+
+
+def _source_options(add: Any) -> None:
+    add("--value", metavar="NAME", help="the variable or column that is observed")
+    add(
+        "--coords", metavar="X,Y", help="the coordinates (default: found by name and CF attributes)"
+    )
+    add("--geometry", metavar="G", help="sphere (default for longitude and latitude) or plane")
+    add("--replicates", metavar="DIM", help="the dimension of independent realisations")
+    add("--anomalies", action="store_true", help="remove each site's mean over the replicates")
+    add("--covariates", metavar="A,B", help="regressors for the mean")
+    add(
+        "--error",
+        metavar="NAME",
+        help="each observation's standard deviation, by name or as a number",
+    )
+    add(
+        "--missing",
+        type=float,
+        action="append",
+        metavar="V",
+        help="a value that means no data; may repeat",
+    )
+    add(
+        "--select",
+        action="append",
+        default=[],
+        metavar="DIM=LABEL",
+        help="one step of a dimension; may repeat",
+    )
+    add("--scales", metavar="X=R,Y=R", help="rough ranges by axis, for the tree")
+    add(
+        "--method",
+        default="auto",
+        metavar="M",
+        help="auto, fast, balanced, precise, exact or chen-stein",
+    )
+
+
+def _model_options(add: Any) -> None:
+    add("--out", required=True, metavar="MODEL.json", help="where the fitted model goes")
+    add(
+        "--kernel",
+        metavar="NAME",
+        help="matern (default), exponential, ..., or a sum such as matern+exponential",
+    )
+    add(
+        "--model",
+        metavar="PARTIAL.json",
+        help="a model whose missing parameters are to be estimated",
+    )
+    for name in ("variance", "range", "nu", "power", "alpha", "nugget"):
+        add(f"--{name}", type=float, metavar="X", help=f"fix the {name}")
+    add("--anisotropic", action="store_true", help="estimate a range for each axis, and an angle")
+    add("--mean", metavar="M", help="constant (default), linear, or a known number")
+    add("--start", metavar="MODEL.json", help="start values")
+    add("--reml", action="store_true", help="maximise the restricted likelihood")
+
+
+def _target_options(add: Any) -> None:
+    add("--out", required=True, metavar="OUT", help=".zarr, .nc, .csv or .parquet")
+    add(
+        "--at",
+        metavar="TARGETS",
+        help="a file, or a grid such as lon=0:360:0.5,lat=-90:90:0.5 (default: the source's grid)",
+    )
+    add("--noise", action="store_true", help="add the nugget")

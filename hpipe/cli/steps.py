@@ -1,0 +1,163 @@
+"""The steps that commands and workflows share. A step whose output is there is not run again."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import hpipe
+from hpipe.errors import HpipeError, StoreError, choices
+from hpipe.files import write_text
+from hpipe.model.model import Model, to_document
+from hpipe.pipeline.keys import key_of
+from hpipe.pipeline.kriging import targets_for
+from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.output import Output
+
+
+def say(text: str) -> None:
+    """Tell the user something that is not a result."""
+    print(f"hpipe: {text}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def computing(
+    workers: int | None = None, memory: str | None = None, scheduler: str | None = None
+) -> Iterator[None]:
+    """Run the work inside on a running cluster, a new local one, or this process's threads."""
+    if scheduler is None and workers is None and memory is None:
+        yield
+    elif scheduler is None:
+        with hpipe.cluster(workers, memory):
+            yield
+    elif workers is not None or memory is not None:
+        raise HpipeError(
+            "A running cluster has its own workers. Give a scheduler, or workers and memory."
+        )
+    else:
+        from distributed import Client
+
+        try:
+            client = Client(scheduler, timeout=10)
+        except (OSError, ValueError):
+            raise HpipeError(
+                f"No Dask scheduler answers at {scheduler}. Check the address, such as tcp://127.0.0.1:8786."
+            ) from None
+        with client:
+            if not client.nthreads():
+                say("the cluster has no workers yet; waiting for one")
+            yield
+
+
+def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Return the path of a file that is about to be written, if nothing is in the way."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise StoreError(f"{path} is a folder. Give the name of a file.")
+    if target.exists() and not overwrite:
+        raise StoreError(
+            f"{path} already exists. Choose another path, or replace it with --overwrite."
+        )
+    return target
+
+
+def fit(
+    model: Model,
+    obs: Observations,
+    path: str | Path,
+    overwrite: bool,
+    *,
+    start: Any = None,
+    reml: bool = False,
+) -> tuple[Model, str]:
+    """Fit a model into a file, and return it with its summary."""
+    key = key_of("fit", store_of(obs), model, start, reml)
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        record = json.loads(Path(path).expanduser().read_text(encoding="utf-8"))["fit"]
+        if record["key"] == key and record["model"] == key_of(Model.load(path)) and not overwrite:
+            say(f"{path} is up to date")
+            return Model.load(path), "\n".join(record["summary"])
+    target = claim(path, overwrite)
+    result = hpipe.fit(model, obs, start=start, reml=reml)
+    record = {"key": key, "model": key_of(result.model), "summary": repr(result).splitlines()}
+    write_text(target, json.dumps(to_document(result.model) | {"fit": record}, indent=2) + "\n")
+    return result.model, repr(result)
+
+
+def krige(
+    model: Model,
+    obs: Observations,
+    targets: Any,
+    path: str | Path,
+    overwrite: bool,
+    *,
+    noise: bool = False,
+) -> None:
+    """Krige into a file or a zarr store."""
+    store = store_of(obs)
+    output = Output(
+        path, key_of("krige", store, model, targets_for(store, targets), noise), overwrite
+    )
+    if output.is_done():
+        say(f"{path} is up to date")
+    else:
+        output.write(hpipe.krige(model, obs, targets, noise=noise), "krige")
+
+
+def simulate(
+    model: Model,
+    obs: Observations,
+    targets: Any,
+    path: str | Path,
+    overwrite: bool,
+    *,
+    draws: int = 1,
+    seed: int = 0,
+    noise: bool = False,
+    conditional: bool = True,
+) -> None:
+    """Simulate into a file or a zarr store."""
+    store = store_of(obs)
+    key = key_of(
+        "simulate", store, model, targets_for(store, targets), draws, seed, noise, conditional
+    )
+    output, options = Output(path, key, overwrite), {"draws": draws, "seed": seed, "noise": noise}
+    if output.is_done():
+        say(f"{path} is up to date")
+        return
+    if conditional:
+        result = hpipe.simulate(model, targets, given=obs, **options)  # type: ignore[arg-type]
+    else:
+        sites = targets_for(store, targets)
+        result = hpipe.simulate(model, sites, **options)  # type: ignore[arg-type]
+    output.write(
+        result.to_dataset().assign_attrs(
+            hpipe_version=hpipe.__version__, hpipe_model=result.attrs["hpipe_model"]
+        ),
+        "simulate",
+    )
+
+
+def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
+    """Write a picture, whole or not at all."""
+    target, formats = claim(path, overwrite), ("png", "pdf", "svg")
+    if (kind := target.suffix.lower().lstrip(".")) not in formats:
+        raise StoreError(
+            f"Cannot tell the format of {path} from its ending. {choices(kind, formats)}"
+        )
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(draft, format=kind, dpi=110)
+        draft.replace(target)
+    except OSError as error:
+        raise StoreError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

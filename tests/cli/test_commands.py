@@ -1,0 +1,187 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import hpipe
+from hpipe.cli.main import main
+from tests import oracle
+from tests.examples import MODEL
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, rng):
+    """Run commands in a folder that has rain.csv, its store and model.json."""
+    monkeypatch.chdir(tmp_path)
+    sites = rng.random((250, 2))
+    pd.DataFrame(
+        {"x": sites[:, 0], "y": sites[:, 1], "rain": oracle.draw(MODEL, sites, rng, 1)[:, 0]}
+    ).to_csv("rain.csv", index=False)
+    MODEL.save("model.json")
+
+    def call(line, status=0):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return err if status else out
+
+    call("prepare rain.csv store.zarr")
+    return call
+
+
+def test_info_and_loglik(run):
+    assert "250 on the plane (x, y)" in run("info store.zarr")
+    assert float(run("loglik store.zarr model.json")) == hpipe.loglik(
+        MODEL, hpipe.open("store.zarr")
+    )
+
+
+def test_fit(run):
+    summary = run("fit store.zarr --kernel matern --nu 0.8 --out fitted.json")
+    expected = hpipe.fit(hpipe.Model(hpipe.Matern(nu=0.8)), hpipe.open("store.zarr"))
+    assert hpipe.Model.load("fitted.json") == expected.model and summary.strip() == repr(expected)
+    assert run("fit store.zarr --kernel matern --nu 0.8 --out fitted.json") == summary
+    assert "--overwrite" in run("fit store.zarr --nu 1.5 --out fitted.json", 2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", ["zarr", "nc", "csv", "parquet"])
+def test_krige_in_every_format(run, suffix, tmp_path):
+    run(f"krige store.zarr model.json --at x=0:1:0.25,y=0:1:0.1 --out out.{suffix}")
+    expected = hpipe.krige(
+        MODEL, hpipe.open("store.zarr"), hpipe.grid(x=(0, 1, 0.25), y=(0, 1, 0.1))
+    )
+    found = {
+        "zarr": xr.open_zarr,
+        "nc": xr.load_dataset,
+        "csv": pd.read_csv,
+        "parquet": pd.read_parquet,
+    }[suffix](f"out.{suffix}")
+    found = found.set_index(["x", "y"]).to_xarray() if isinstance(found, pd.DataFrame) else found
+    xr.testing.assert_allclose(found.compute(), expected.compute())
+    assert "already exists" in run(f"krige store.zarr model.json --out out.{suffix}", 2)
+    run(f"krige store.zarr model.json --out out.{suffix} --overwrite")
+    run(f"plot out.{suffix} --out map.png")
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG") and not list(
+        tmp_path.glob(".*")
+    )
+
+
+def test_simulate(run):
+    run("simulate store.zarr model.json --at rain.csv --draws 2 --seed 4 --out draws.csv")
+    table = pd.read_csv("draws.csv")
+    assert list(table) == ["draw", "site", "x", "y", "simulation"]
+    assert_allclose(
+        table.simulation,
+        hpipe.simulate(
+            MODEL, "rain.csv", given=hpipe.open("store.zarr"), draws=2, seed=4
+        ).values.ravel(),
+    )
+    run("simulate store.zarr model.json --unconditional --out free.zarr")
+    assert_allclose(xr.open_zarr("free.zarr").simulation, hpipe.simulate(MODEL, "rain.csv", seed=0))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("prepare lost.nc new.zarr", "no file"),
+        ("prepare model.json new.zarr", "hpipe: error"),
+        ("prepare rain.csv new.zarr --value snow", "no 'snow'"),
+        ("prepare rain.csv rain.csv", "not an hpipe store"),
+        ("prepare rain.csv store.zarr --missing -1e31 --method fast", "--overwrite"),
+        ("prepare rain.csv new.zarr --select level", "level=500"),
+        ("info rain.csv", "not a prepared store"),
+        ("loglik store.zarr lost.json", "Cannot read the model"),
+        ("loglik store.zarr model.json --workers 0", "workers"),
+        ("loglik store.zarr model.json --memory lots", "2GB"),
+        ("fit store.zarr --kernel exponential --nu 1 --out m.json", "--nu"),
+        ("fit store.zarr --out model.json", "already exists"),
+        ("krige store.zarr model.json --out out.xlsx", ".zarr, .nc"),
+        ("krige store.zarr model.json --at x=0:1 --out out.nc", "start, stop, step"),
+        ("krige store.zarr model.json --out rain.csv/out.nc", "Cannot write"),
+        ("krige store.zarr model.json", "--out"),
+        ("simulate store.zarr model.json --draws 0 --out out.nc", "draws"),
+    ],
+)
+def test_a_mistake_exits_2_with_one_message(run, line, message):
+    error = run(line, 2)
+    assert message in error and error.count("\n") == 1
+
+
+WORKFLOW = """
+steps = ["fit", "loglik", "krige", "simulate"]
+[source]
+path = "rain.csv"
+[model]
+kernel = { type = "matern", nu = 0.8 }
+[targets]
+grid = { x = [0, 1, 0.1], y = [0, 1, 0.2] }
+[krige]
+noise = true
+"""
+
+
+def test_a_workflow_runs_once(run, tmp_path):
+    (tmp_path / "w.toml").write_text(WORKFLOW)
+    printed = run("run w.toml --out results")
+    model, obs = hpipe.Model.load("results/model.json"), hpipe.open("results/observations.zarr")
+    expected = hpipe.krige(model, obs, hpipe.grid(x=(0, 1, 0.1), y=(0, 1, 0.2)), noise=True)
+    assert_allclose(xr.open_zarr("results/kriged.zarr").sd, expected.sd)
+    assert np.isfinite(xr.open_zarr("results/simulated.zarr").simulation).all()
+
+    def times():
+        return {
+            path: path.stat().st_mtime_ns
+            for path in (tmp_path / "results").rglob("[!.]*")
+            if path.is_file()
+        }
+
+    before = times()
+    assert run("run w.toml --out results") == printed and times() == before
+    (tmp_path / "w.toml").write_text(WORKFLOW.replace("true", "false"))
+    assert "--overwrite" in run("run w.toml --out results", 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[targets]", "[target]", "Did you mean 'targets'"),
+        ("noise", "nosie", "Did you mean 'noise'"),
+        ("true", '"yes"', "true or false"),
+        ('"krige", ', "", "not among the steps"),
+        ('"krige"', '"krig"', "Did you mean 'krige'"),
+        ('"fit", "loglik"', '"loglik", "fit"', "List fit before"),
+        ("nu = 0.8", "nu = -1", "positive"),
+        ("steps =", "version = 2\nsteps =", "Upgrade"),
+        ('"rain.csv"', '"C:\\data\\rain.csv"', "single quotes"),
+        ('path = "rain.csv"', "", "no source"),
+    ],
+)
+def test_a_workflow_is_checked_before_any_work(run, tmp_path, old, new, message):
+    (tmp_path / "w.toml").write_text(WORKFLOW.replace(old, new))
+    assert message in run("run w.toml", 2) and not (tmp_path / "out").exists()
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, hpipe.cli.main; print({'numpy', 'dask', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_the_demo(tmp_path):
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "hpipe", "demo", "--out", tmp_path], text=True
+    )
+    assert 0.92 < float(printed.partition("coverage ")[2].split()[0]) < 0.98
+    kriged = xr.open_zarr(tmp_path / "kriged.zarr")
+    assert (
+        kriged.sd.size > 1e6
+        and np.isfinite(kriged.to_array()).all()
+        and (tmp_path / "demo.png").exists()
+    )

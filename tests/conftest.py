@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import hpipe
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data sets."""
+    if not os.environ.get("HPIPE_DATA"):
+        pytest.skip("HPIPE_DATA does not name the folder of real data sets")
+    return Path(os.environ["HPIPE_DATA"])
+
+
+@pytest.fixture(scope="module")
+def client():
+    with hpipe.cluster(workers=2, memory="2GB") as running:
+        yield running
