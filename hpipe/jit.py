@@ -31,8 +31,8 @@ _THREADS = threading.RLock()
 
 def compiled(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    wrap = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
-    return cast(Function, wrap(function))
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def entry(function: Function) -> Function:

@@ -5,19 +5,19 @@ from __future__ import annotations
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
-import scipy.linalg
 
-from hpipe.arrays import Flags, Floats
+from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning, ModelError, NumericalError, choices
 from hpipe.inference import optimise
 from hpipe.inference.optimise import Trial
 from hpipe.inference.pilot import Pilot
+from hpipe.inference.search import TOLERANCE, Evaluator, Surface, maximise
 from hpipe.inference.space import VARIANCES, Space, space_of, units_of
-from hpipe.inference.summary import Fit, correlations, doubts, mean_estimates
+from hpipe.inference.summary import Fit
+from hpipe.inference.uncertainty import conclude
 from hpipe.model.checks import finite
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
@@ -29,39 +29,6 @@ from hpipe.pipeline.slopes import Objective
 from hpipe.store.store import Store
 
 __all__ = ["Fit", "fit"]
-
-#: The search stops with less than the first to gain, and is called converged below the second.
-_TOLERANCE, _CONVERGED = 2e-3, 0.05
-_MOST_PASSES = 120
-
-Evaluator = Callable[[Model, Objective, bool], tuple[Solution, dict[str, float]]]
-
-
-@dataclass
-class _Surface:
-    """The objective as a function on a space. A point where it cannot be had gives None."""
-
-    evaluator: Evaluator
-    space: Space
-    objective: Objective
-    count: int = 0
-    failure: NumericalError | None = None
-
-    def __call__(self, point: Floats, gradient: bool = True) -> Trial | None:
-        self.count += 1
-        try:
-            solution, slopes = self.evaluator(self.space.model_at(point), self.objective, gradient)
-        except NumericalError as error:
-            self.failure = error
-            return None
-        by_point = self.space.slopes_at(point) * [
-            slopes.get(name, 0.0) for name in self.space.names
-        ]
-        return (
-            Trial(point, self.objective.value(solution), by_point, solution)
-            if np.isfinite(by_point).all()
-            else None
-        )
 
 
 def fit(
@@ -100,13 +67,13 @@ def fit_store(
                 return evaluator(trial, objective, gradient)
             return evaluate(trial, store, objective, gradient)
 
-        surface = _Surface(one_pass, space, objective)
+        surface = Surface(one_pass, space, objective)
         best = next(filter(None, map(surface, points)), None)
         if best is None:
             raise NumericalError(
                 f"The likelihood cannot be evaluated at any start value. {surface.failure}"
             )
-        result = _result(model, surface, pinned, *_maximise(surface, best, curvature))
+        result = conclude(model, surface, pinned, maximise(surface, best, curvature))
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=3)
     return result
@@ -158,7 +125,7 @@ def _pilot(
     """Return the space with its floor set, points to start from in turn, and a curvature."""
     if not space.names:
         return space, [np.zeros(0)], np.zeros((0, 0))
-    surface = _Surface(Pilot(store).evaluate, space, objective)
+    surface = Surface(Pilot(store).evaluate, space, objective)
     starts = [space.point_of(values) for values in space.starts(given)]
     trials = sorted(
         filter(None, (surface(point, False) for point in starts)), key=lambda trial: -trial.value
@@ -175,7 +142,7 @@ def _pilot(
 
     # A sum has more local maxima than one kernel. A start that the user gave in full stands.
     searches = 0 if set(space.names) <= set(given) else 1 if len(prefixes(space.model)) == 1 else 3
-    tolerance = max(_TOLERANCE, 1e-7 * store.manifest.n_sites)
+    tolerance = max(TOLERANCE, 1e-7 * store.manifest.n_sites)
     tops = []
     for trial in trials[:searches]:
         surface.space = _floored(space, trial, objective)
@@ -204,161 +171,3 @@ def _floored(space: Space, at: Trial, objective: Objective) -> Space:
     return dataclasses.replace(
         space, floor=0.05 * conditional / units_of(space.model, space.header)["nugget"]
     )
-
-
-def _maximise(
-    surface: _Surface, best: Trial, curvature: Floats
-) -> tuple[Trial, Flags, Floats | None, list[Trial], bool]:
-    """Climb, and go on until the measured curvature agrees that the top is reached.
-
-    Returns the top, its coordinates that are off the bounds, minus the Hessian in those, the
-    trials that measured it, and whether the search converged.
-    """
-    bounds = surface.space.bounds()
-    for _ in range(4):
-        most = max(_MOST_PASSES - surface.count, 0)
-        best, curvature = optimise.climb(surface, best, curvature, bounds, _TOLERANCE, most)
-        free = optimise.unblocked(best, bounds)
-        measured = optimise.measure(surface, best, curvature, bounds, free)
-        if measured is None:
-            return best, free, None, [], False
-        curvature[free], curvature[:, free] = 0.0, 0.0
-        curvature[np.ix_(free, free)] = measured[0]
-        curvature = optimise.positive(curvature)
-        if (left := optimise.gain_left(best, curvature, bounds)) < _CONVERGED / 2 or not most:
-            break
-    saddle = np.linalg.eigvalsh(measured[0]).min(initial=0.0) < -0.5
-    return best, free, *measured, bool(left < _CONVERGED and not saddle)
-
-
-def _result(
-    original: Model,
-    surface: _Surface,
-    pinned: str | None,
-    best: Trial,
-    free: Flags,
-    information: Floats | None,
-    trials: list[Trial],
-    converged: bool,
-) -> Fit:
-    space, objective, solution, geometry = (
-        surface.space,
-        surface.objective,
-        best.extra,
-        surface.space.header.geometry,
-    )
-    if solution.count <= solution.factor.shape[1] + len(space.names) + bool(pinned) - 1 and (
-        space.names or pinned
-    ):
-        raise DataError(
-            f"{solution.count:.0f} observations are too few to estimate this model. Give it more "
-            f"of its parameters."
-        )
-    scale, names = (
-        objective.scale(solution),
-        [name for name, v in parameters(original, geometry).items() if v is None],
-    )
-    values = parameters(space.model_at(best.point), geometry)
-    scaled = np.array([bool(pinned) and kind_of(name) in VARIANCES for name in names], dtype=bool)
-    estimates = np.array([values[name] for name in names], dtype=float) * np.where(
-        scaled, scale, 1.0
-    )
-
-    # Each estimate's derivatives in the free coordinates, and last in the profiled log scale.
-    jacobian = np.zeros((len(names), len(free) + 1))
-    for j, (name, slope) in enumerate(zip(space.names, space.slopes_at(best.point), strict=True)):
-        jacobian[names.index(name), j] = slope * (scale if scaled[names.index(name)] else 1.0)
-    jacobian[:, -1] = estimates * scaled
-    jacobian = jacobian[:, np.append(free, True)]
-    covariance = jacobian @ _covariance(best, free, information, trials, objective) @ jacobian.T
-
-    found = dict(zip(names, estimates.tolist(), strict=True))
-    order = _tidy_angles(found)
-    model = with_parameters(original, geometry, found)
-    coefficients, of_mean = mean_estimates(model, space.header, solution)
-    found |= coefficients
-    covariance = scipy.linalg.block_diag(covariance[np.ix_(order, order)], scale * of_mean)[
-        : len(found), : len(found)
-    ]
-    stderr = dict(zip(found, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    correlation = correlations(list(found), covariance)
-
-    notes = (
-        []
-        if converged
-        else ["The fit did not converge. Try other start values, or a simpler model."]
-    )
-    for name, gradient in zip(
-        np.array(space.names)[~free].tolist(), best.gradient[~free], strict=True
-    ):
-        name = names[order.index(names.index(name))]
-        stderr[name] = math.nan
-        notes.append(
-            f"{name} ended on its {'upper' if gradient > 0 else 'lower'} bound, at "
-            f"{found[name]:.4g}, "
-            "and has no standard error. Consider fixing it, or another kernel."
-        )
-    if information is None:
-        stderr |= dict.fromkeys(names, math.nan)
-        notes.append(
-            f"There are no standard errors, as the likelihood fails beside this point. "
-            f"{surface.failure}"
-        )
-    if solution.factor.shape[1] < len(coefficients):
-        stderr |= dict.fromkeys(coefficients, math.inf)
-        notes.append(
-            "The mean's regressors are aliased, so its coefficients are not identified. Drop one."
-        )
-    k = len(names) + solution.factor.shape[1] * (not objective.reml)
-    aic, bic = (
-        penalty * k - 2 * best.value
-        for penalty in (2, math.log(max(solution.freedom(objective.reml), 1)))
-    )
-    notes += doubts(found, stderr, correlation)
-    return Fit(
-        model,
-        best.value,
-        found,
-        stderr,
-        correlation,
-        converged,
-        surface.count,
-        objective.reml,
-        aic,
-        bic,
-        tuple(notes),
-    )
-
-
-def _covariance(
-    best: Trial, free: Flags, information: Floats | None, trials: list[Trial], objective: Objective
-) -> Floats:
-    """Return the covariance of the free coordinates and, last, of the profiled log scale.
-
-    Given the coordinates, the log scale has variance 2/n about its best value there.
-    """
-    count = int(free.sum())
-    inner, drift = np.zeros((count, count)), np.zeros(count)
-    if information is not None and count:
-        values, vectors = np.linalg.eigh(information)
-        inner = vectors / np.maximum(values, 1e-6) @ vectors.T
-        steps = np.array([(trial.point - best.point)[free] for trial in trials])
-        scales = [objective.scale(trial.extra) / objective.scale(best.extra) for trial in trials]
-        drift = np.linalg.lstsq(steps, np.log(scales))[0]
-    carry = np.vstack([np.eye(count), drift])
-    covariance: Floats = carry @ inner @ carry.T
-    covariance[-1, -1] += 2 / max(best.extra.freedom(objective.reml), 1)
-    return covariance
-
-
-def _tidy_angles(found: dict[str, float]) -> list[int]:
-    """Point each estimated angle, in [-90, 90), along the longer range. Returns the reordering."""
-    names, order = list(found), list(range(len(found)))
-    for name in (name for name in names if kind_of(name) == "angle"):
-        first, second = (name.removesuffix("angle") + f"range[{i}]" for i in (0, 1))
-        if found.get(first, math.inf) < found.get(second, 0.0):
-            found[first], found[second], found[name] = found[second], found[first], found[name] + 90
-            i, j = names.index(first), names.index(second)
-            order[i], order[j] = j, i
-        found[name] = (found[name] + 90) % 180 - 90
-    return order

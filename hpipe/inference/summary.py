@@ -94,7 +94,7 @@ def doubts(
         ranges = [
             other for other in spread if other.startswith(name.removesuffix("variance") + "range")
         ]
-        if ridge := [other for other in ranges if correlation.at[name, other] > 0.9]:  # type: ignore[operator]
+        if ridge := [other for other in ranges if correlation[name][other] > 0.9]:
             told |= {name, *ridge}
             found.append(
                 f"{name} and {', '.join(ridge)} are not identified separately: they rise together "

@@ -91,7 +91,7 @@ def _term_parameters(term: Term, geometry: Geometry) -> dict[str, float | None]:
 def parameters(model: Model, geometry: Geometry) -> dict[str, float | None]:
     """Return every parameter by name, with None for those left out."""
     check_model(model)
-    found = {}
+    found: dict[str, float | None] = {}
     for prefix, term in zip(prefixes(model), model.kernel.terms, strict=True):
         found |= {prefix + name: v for name, v in _term_parameters(term, geometry).items()}
     return found | {"nugget": model.nugget} | {f"log_sd[{name}]": v for name, v in model.log_sd}

@@ -87,7 +87,7 @@ class Builder:
         points = table[starts, : self._d]
         seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
         seen |= not self.n_replicates  # with no observations at all, the targets steer the plan
-        observed = np.logical_or.reduceat(seen, starts) if len(starts) else seen
+        observed = np.bincount(np.repeat(np.arange(len(starts)), counts), seen) > 0
         survey, spacing = self.planner.survey(bucket, points / self.header.scales, observed)
         self._put(f"rows{bucket}", table)
         self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))

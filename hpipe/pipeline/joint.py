@@ -7,13 +7,15 @@ tree, separators run through them too, so that dense targets show no seams betwe
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
+from hpipe.arrays import Floats
 from hpipe.pipeline.blocks import Block, Reading, Stream, add_blocks, input_tiles
 from hpipe.pipeline.build import build_parts
-from hpipe.pipeline.census import take_census
+from hpipe.pipeline.census import Census, take_census
 from hpipe.pipeline.routing import report_gaps
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.sampling import take_sample, usual_scales
@@ -32,59 +34,62 @@ def joint_store(
     targets: Sites, given: Store | None, method: str | methods.Method, gaps_allowed: bool
 ) -> Store | None:
     """Plan the targets, and any observations, as one tree. Returns None if no target is usable."""
-    known = given.manifest if given else None
-    n_replicates, covariates = known.n_replicates if known else 0, tuple(targets.covariates)
-    tiling = input_tiles(targets, n_replicates)
-    reading = Reading(targets.geometry, tiling, covariates, None)
-
-    def add_to(graph: Graph) -> list[TaskRef]:
-        blocks = add_blocks(graph, targets, reading)
-        blocks = [
-            graph.add("widen", (i,), _unobserved, block, n_replicates)
-            for i, block in enumerate(blocks)
-        ]
-        parts = range(len(known.splits) if known else 0)
-        for first in parts[::32] if given else ():
-            blocks.append(
-                graph.add(
-                    "reread", (first,), _observed, *map(given.part, parts[first : first + 32])
-                )
-            )
-        return blocks
-
+    known, stream = given.manifest if given else None, _stream(targets, given)
     size = targets.size + (known.n_sites if known else 0)
-    stream = Stream(add_to, "anywhere" if targets.is_lazy else "threads")
     method = _method_for(method, known, size, targets.geometry.dimensions)
-    steered = known is not None and isinstance(method, methods.ChenStein)
-    census = take_census(stream, len(covariates))
+    census = take_census(stream, len(targets.covariates))
     report_gaps(census.dropped, gaps_allowed)
     if census.n_sites == census.n_observed:
         return None
-
-    sample = take_sample(stream, census, steered)
-    if known is None:
-        box, q = tuple(map(tuple, census.box.tolist())), len(covariates) + 1
-        scales = usual_scales(targets.geometry, sample)
-        header = Header(targets.geometry, box, scales, covariates, (0.0,) * q, (1.0,) * q)
-        naming = Naming("field", None, targets.dims, targets.shape, None)
-        base = {
-            "fingerprint": "",
-            "n_replicates": 0,
-            "groups": (),
-            "has_error": False,
-            "anomalies": False,
-        }
-    else:
-        header, naming, base = known.header, known.naming, {}
+    sample = take_sample(
+        stream, census, known is not None and isinstance(method, methods.ChenStein)
+    )
+    base = vars(known) if known else _bare(targets, census, sample)
     place = Place(None)
     with new_generation(place) as generation:
-        built = build_parts(place, generation, header, method, census, sample, stream)
-        manifest = (
-            dataclasses.replace(known, **built)
-            if known
-            else Manifest(header, naming, **base, **built)
-        )  # type: ignore[arg-type]
-        return finish(place, manifest)
+        entries = base | build_parts(
+            place, generation, base["header"], method, census, sample, stream
+        )
+        return finish(
+            place, Manifest(**{one.name: entries[one.name] for one in dataclasses.fields(Manifest)})
+        )
+
+
+def _stream(targets: Sites, given: Store | None) -> Stream:
+    n_replicates = given.manifest.n_replicates if given else 0
+    reading = Reading(
+        targets.geometry, input_tiles(targets, n_replicates), tuple(targets.covariates), None
+    )
+    parts = [given.part(part) for part in range(len(given.manifest.splits))] if given else []
+
+    def add_to(graph: Graph) -> list[TaskRef]:
+        blocks = enumerate(add_blocks(graph, targets, reading))
+        return [
+            *(graph.add("widen", (i,), _unobserved, block, n_replicates) for i, block in blocks),
+            *(
+                graph.add("reread", (i,), _observed, *parts[i : i + 32])
+                for i in range(0, len(parts), 32)
+            ),
+        ]
+
+    return Stream(add_to, "anywhere" if targets.is_lazy else "threads")
+
+
+def _bare(targets: Sites, census: Census, sample: Floats) -> dict[str, Any]:
+    """Return what a manifest says of observations, when there are none."""
+    box, columns = tuple(map(tuple, census.box.tolist())), len(targets.covariates) + 1
+    scales, covariates = usual_scales(targets.geometry, sample), tuple(targets.covariates)
+    return {
+        "header": Header(
+            targets.geometry, box, scales, covariates, (0.0,) * columns, (1.0,) * columns
+        ),
+        "naming": Naming("field", None, targets.dims, targets.shape, None),
+        "fingerprint": "",
+        "n_replicates": 0,
+        "groups": (),
+        "has_error": False,
+        "anomalies": False,
+    }
 
 
 def _method_for(

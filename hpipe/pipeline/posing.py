@@ -110,7 +110,7 @@ def pose(
         table /= factors[:, None]
     if mixing is not None:
         table, children = table @ mixing, [child.mixed(mixing) for child in children]
-    noise = (model.nugget + part.rows[kept, ERROR] ** 2) / factors**2
+    noise = ((model.nugget or 0.0) + part.rows[kept, ERROR] ** 2) / factors**2
     pooled = pool(len(tree.points), points, table, noise)
 
     kernel = covariance_of(model.kernel, header.geometry, derivatives=derivatives)

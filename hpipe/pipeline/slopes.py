@@ -104,7 +104,8 @@ def differentiate(
 def _kernel_gradient(
     model: Model, header: Header, slopes: Slopes, by_jitter: float
 ) -> dict[str, float]:
-    found, d = {}, header.geometry.dimensions
+    found: dict[str, float] = {}
+    d = header.geometry.dimensions
     for t, (prefix, term) in enumerate(zip(prefixes(model), model.kernel.terms, strict=True)):
         stretch = np.zeros((d, d))
         stretch[: slopes.stretches.shape[1], : slopes.stretches.shape[1]] = slopes.stretches[t]

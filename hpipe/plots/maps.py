@@ -54,10 +54,10 @@ def draw_field(ax: Any, field: xr.DataArray, axes: list[str], **style: Any) -> A
             field[axes[0]], field[axes[1]], field.values, rasterized=True, **style
         )
     else:
-        x, y = (one.broadcast_like(field).transpose(*field.dims).values.ravel() for one in (x, y))
+        places = [one.broadcast_like(field).transpose(*field.dims).values.ravel() for one in (x, y)]
         size = float(np.clip(1.2e5 / max(field.size, 1), 0.6, 24))
         artist = ax.scatter(
-            x, y, size, field.values.ravel(), linewidths=0, rasterized=True, **style
+            *places, size, field.values.ravel(), linewidths=0, rasterized=True, **style
         )
     ax.set(xlabel=label_of(field[axes[0]]), ylabel=label_of(field[axes[1]]))
     return artist

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -122,7 +123,7 @@ class Sites:
         return len(set(axes)) == len(self.coordinates)
 
 
-def flatten(arrays: list[Floats], shape: tuple[int, ...]) -> Floats:
+def flatten(arrays: list[Any], shape: tuple[int, ...]) -> Floats:
     """Return one row per site, from arrays that broadcast to (*shape, their own columns)."""
     widths = np.cumsum([0] + [array.shape[-1] for array in arrays])
     table = np.empty((*shape, widths[-1]))

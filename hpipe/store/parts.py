@@ -95,7 +95,7 @@ def _checksum(arrays: list[Any]) -> int:
     checksum = 0
     for array in arrays:
         checksum = zlib.crc32(repr(array.shape).encode(), checksum)
-        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8), checksum)
+        checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
     return checksum
 
 

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 import hpipe
 from hpipe.errors import NumericalError
-from hpipe.inference import fitting
+from hpipe.inference import fitting, search
 from tests import oracle
 
 TRUTH = hpipe.Model(hpipe.Matern(2.0, 0.12, 1.2), 0.1)
@@ -144,7 +144,7 @@ def test_a_failed_step_is_rejected(monkeypatch):
 
 
 def test_stopping_short_is_not_called_converged(monkeypatch):
-    monkeypatch.setattr(fitting, "_MOST_PASSES", 2)
+    monkeypatch.setattr(search, "_MOST_PASSES", 2)
     with pytest.warns(hpipe.HpipeWarning) as caught:
         fit = hpipe.fit(
             FREE, simulated(TRUTH, 300)[2], start=hpipe.Model(hpipe.Matern(5, 0.9, 0.3), 2)

@@ -1,0 +1,56 @@
+"""Timing side by side, and the machine's own limit."""
+
+from __future__ import annotations
+
+import itertools
+import platform
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+from threadpoolctl import threadpool_limits
+
+CORES = 2
+RESULTS = Path(__file__).parent / "results"
+_calls = itertools.count(1)
+
+
+def fresh() -> float:
+    """Return a factor near 1 that no call has had, so that nothing can be cached."""
+    return 1 + 1e-6 * next(_calls)
+
+
+def once(call: Callable[[], object]) -> tuple[float, object]:
+    began = time.perf_counter()
+    result = call()
+    return time.perf_counter() - began, result
+
+
+def side_by_side(calls: Mapping[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
+    """Return each call's median seconds. They take turns, so a slow spell falls on all alike."""
+    times = [[once(call)[0] for call in calls.values()] for _ in range(rounds)]
+    return dict(zip(calls, np.median(times, axis=0).tolist(), strict=True))
+
+
+def dgemm_rate() -> float:
+    """Return the flop/s of a large matrix product on all the cores in use."""
+    a = np.asfortranarray(np.random.default_rng(0).random((3000, 3000)))
+    with threadpool_limits(CORES):
+        return 2 * len(a) ** 3 / side_by_side({"dgemm": lambda: dgemm(1.0, a, a)}, 5)["dgemm"]
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    return f"{CORES} cores of {processor}, dgemm {dgemm_rate() / 1e9:.0f} GFLOP/s"
+
+
+def verdict(name: str, figure: float, target: str, met: bool) -> None:
+    print(f"| {name} | {figure:.3g} | {target} | {'met' if met else 'MISSED'} |", flush=True)
