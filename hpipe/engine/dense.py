@@ -12,7 +12,7 @@ import math
 
 from hpipe.arrays import Floats
 from hpipe.engine.blas import cross_product, product
-from hpipe.engine.lanes import WIDTH, load, splat, store
+from hpipe.engine.lanes import WIDTH, load, splat, store, store_transposed
 from hpipe.engine.views import block, turned, upside_down
 from hpipe.jit import compiled
 
@@ -28,11 +28,9 @@ def assign(out: Floats, scale: float, source: Floats) -> None:
 @compiled
 def assign_transposed(out: Floats, scale: float, source: Floats) -> None:
     """out = scale·sourceᵀ."""
-    rows, columns = out.shape
-    for first in range(0, columns, 32):
-        for i in range(rows):
-            for j in range(first, min(first + 32, columns)):
-                out[i, j] = scale * source[j, i]
+    for i in range(0, out.shape[0], WIDTH):
+        for j in range(0, out.shape[1], WIDTH):
+            store_transposed(out, i, j, scale, source)
 
 
 @compiled
@@ -49,17 +47,23 @@ def assign_diagonal(out: Floats, value: float) -> None:
 def update_upper(out: Floats, keep: float, scale: float, left: Floats, right: Floats) -> None:
     """out = keep·out + scale·leftᵀ·right, on and above the diagonal. Below it is scratch."""
     rows, columns = out.shape
-    depth = left.shape[0]
-    strip = 24 if rows <= 384 else 96
-    for i in range(0, rows, strip):
-        height = min(strip, rows - i)
-        cross_product(
-            block(out, i, i, height, columns - i),
-            keep,
-            scale,
-            block(left, 0, i, depth, height),
-            block(right, 0, i, depth, columns - i),
-        )
+    depth = max(left.shape[0], 1)
+    # OpenBLAS multiplies small blocks without repacking them, which wins until they leave the
+    # cache.
+    strip, span, layer = (24, 576, 64) if columns <= 1000 else (96, columns, depth)
+    for k in range(0, depth, layer):
+        thickness = min(layer, left.shape[0] - k)
+        for j in range(0, columns, span):
+            end = min(j + span, columns)
+            for i in range(0, min(end, rows), strip):
+                height, first = min(strip, rows - i), max(i, j)
+                cross_product(
+                    block(out, i, first, height, end - first),
+                    1.0 if k else keep,
+                    scale,
+                    block(left, k, i, thickness, height),
+                    block(right, k, first, thickness, end - first),
+                )
 
 
 @compiled

@@ -33,6 +33,7 @@ from hpipe.engine.layout import (
     PACKED,
     POINTS,
     ROOT,
+    SPARE,
     SPREAD,
     SQUARE,
     TALL,
@@ -47,11 +48,12 @@ from hpipe.engine.layout import (
     Work,
     view,
 )
+from hpipe.engine.scatter import extend_add
 from hpipe.engine.table import look_up
 from hpipe.engine.upward import whiten_columns
 from hpipe.engine.views import block
 from hpipe.jit import compiled, entry
-from hpipe.tree.tree import OPEN, Tree
+from hpipe.tree.tree import INNER, OPEN, Tree
 
 
 class Slopes(NamedTuple):
@@ -83,14 +85,33 @@ def gradient_pass(
     for index in range(len(tree.nodes)):
         descend(tree, index, work, kept)
         node = tree.nodes[index]
-        if node.kind == OPEN or not node.n_own:
-            continue
-        _weigh(tree, index, data, replicates, work)
-        _record_points(tree, index, kernel, data, replicates, work, out)
-        points, s, b = view(work, index, POINTS), node.n_own, node.n_given
-        own, given = block(points, 0, 0, len(points), s), block(points, 0, s, len(points), b)
-        gather_points(own, given, tree, node, data.scaled)
-        _contract(view(work, index, WEIGHT), kernel, points, out)
+        if node.n_own:
+            _weigh(tree, index, data, replicates, work)
+            _record_points(tree, index, kernel, data, replicates, work, out)
+        else:
+            assign_diagonal(view(work, index, WEIGHT), 0.0)
+        finished = index if node.kind != INNER else -1
+        while finished >= 0:
+            _finish(tree, finished, kernel, data, work, out)
+            parent = tree.nodes[finished].parent
+            finished = parent if parent >= 0 and tree.nodes[parent].high == finished else -1
+
+
+@compiled
+def _finish(
+    tree: Tree, index: int, kernel: Covariance, data: Data, work: Work, out: Slopes
+) -> None:
+    """Sum over a node's own rows of Ω. The rest joins its parent's, which has those pairs too."""
+    node, weight, points = tree.nodes[index], view(work, index, WEIGHT), view(work, index, POINTS)
+    s, b = node.n_own, node.n_given
+    if node.kind == OPEN:
+        return
+    if index:
+        above = view(work, node.parent, WEIGHT)
+        extend_add(above, above, block(weight, s, s, b, b), tree, index)
+    own, given = block(points, 0, 0, len(points), s), block(points, 0, s, len(points), b)
+    gather_points(own, given, tree, node, data.scaled)
+    _contract(weight, s if index else s + b, kernel, points, view(work, index, SPARE), out)
 
 
 @compiled
@@ -177,17 +198,19 @@ def _record_points(
 
 
 @compiled
-def _contract(weight: Floats, kernel: Covariance, points: Floats, out: Slopes) -> None:
-    """Add ½ Σ Ω ∘ ∂k to each kernel parameter's sum. The last row of Ω is used as scratch."""
+def _contract(
+    weight: Floats, rows: int, kernel: Covariance, points: Floats, spare: Floats, out: Slopes
+) -> None:
+    """Add these rows' share of ½ Σ Ω ∘ ∂k to each kernel parameter's sum."""
     f, dimensions = len(weight), kernel.metrics.shape[1]
     trace = 0.0
-    for i in range(f):
+    for i in range(rows):
         trace += weight[i, i]
     for term in range(len(kernel.variances)):
         first, table, variance = term * dimensions, term * TABLES, kernel.variances[term]
         shaped = kernel.shaped[term]
         by_variance, by_shape, by_stretch = splat(0.0), splat(0.0), splat(0.0)
-        for i in range(f - 1):
+        for i in range(rows):
             for j in range(i + 1, f, WIDTH):
                 omega = load(weight, i, j)
                 squared = squared_distances(points, i, points, j, first, first + dimensions)
@@ -198,9 +221,9 @@ def _contract(weight: Floats, kernel: Covariance, points: Floats, out: Slopes) -
                 if out.stretches.shape[1] == 1:
                     by_stretch += slope
                 else:
-                    store(weight, f - 1, j, slope / (squared + 1e-300))
+                    store(spare, 0, j, slope / (squared + 1e-300))
             if out.stretches.shape[1] > 1:
-                _add_directions(out.stretches, term, block(weight, f - 1, 0, 1, f), points, i)
+                _add_directions(out.stretches, term, spare, points, i)
         out.variances[term] += total(by_variance) + trace / 2
         out.shapes[term] += variance * total(by_shape)
         out.stretches[term, 0, 0] += total(by_stretch)

@@ -43,14 +43,26 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     """Emit a pick of lanes from two vectors laid end to end."""
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, WIDTH), order))
 
 
+def transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """Emit the transpose of eight vectors."""
+    for step in (1, 2, 4):
+        low = [(lane ^ step) + WIDTH if lane & step else lane for lane in range(WIDTH)]
+        high = [lane + WIDTH if lane & step else lane ^ step for lane in range(WIDTH)]
+        rows = [
+            _shuffle(builder, rows[i & ~step], rows[i | step], high if i & step else low)
+            for i in range(WIDTH)
+        ]
+    return rows
+
+
 def _repeat(builder: Any, scalar: Any) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
-    return shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * WIDTH)
+    return _shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * WIDTH)
 
 
 def _reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> tuple[Any, Any]:
@@ -67,14 +79,23 @@ def _reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> t
     return address, builder.icmp_signed("<", lane, _repeat(builder, count))
 
 
+def _load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
+    address, mask = _reach(context, builder, kind, *place)
+    zeros = ir.Constant(VECTOR, [0.0] * WIDTH)
+    return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
+
+
+def _store(context: Any, builder: Any, kind: Any, value: Any, *place: Any) -> None:
+    address, mask = _reach(context, builder, kind, *place)
+    call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, INT32(8), mask)
+
+
 @intrinsic
 def load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Return matrix[row, column : column + 8], with zeros beyond the matrix's edges."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address, mask = _reach(context, builder, signature.args[0], *values)
-        zeros = ir.Constant(VECTOR, [0.0] * WIDTH)
-        return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
+        return _load(context, builder, signature.args[0], *values)
 
     return LANES(matrix, types.int64, types.int64), emit
 
@@ -84,11 +105,26 @@ def store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     """Set matrix[row, column : column + 8], as far as the matrix's edges."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address, mask = _reach(context, builder, signature.args[0], *values[:3])
-        name = "llvm.masked.store.v8f64.p0"
-        call(builder, name, ir.VoidType(), values[3], address, INT32(8), mask)
+        _store(context, builder, signature.args[0], values[3], *values[:3])
 
     return types.none(matrix, types.int64, types.int64, LANES), emit
+
+
+@intrinsic
+def store_transposed(_typing: Any, out: Any, row: Any, column: Any, scale: Any, source: Any) -> Any:
+    """Set the 8 by 8 block of `out` at (row, column) from scale·sourceᵀ, as far as its edges."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target, i, j, factor, origin = values
+        rows = [
+            _load(context, builder, signature.args[4], origin, builder.add(j, INT64(k)), i)
+            for k in range(WIDTH)
+        ]
+        for k, vector in enumerate(transpose(builder, rows)):
+            scaled = builder.fmul(vector, _repeat(builder, factor))
+            _store(context, builder, signature.args[0], scaled, target, builder.add(i, INT64(k)), j)
+
+    return types.none(out, types.int64, types.int64, types.float64, source), emit
 
 
 @intrinsic
@@ -108,7 +144,7 @@ def total(_typing: Any, value: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         partial = values[0]
         for step in (4, 2, 1):
-            swapped = shuffle(builder, partial, partial, [lane ^ step for lane in range(WIDTH)])
+            swapped = _shuffle(builder, partial, partial, [lane ^ step for lane in range(WIDTH)])
             partial = builder.fadd(partial, swapped)
         return builder.extract_element(partial, INT32(0))
 

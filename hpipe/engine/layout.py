@@ -41,8 +41,9 @@ from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
     WIDE,  # scratch, s by f
     WIDER,  # more of the same
     SQUARE,  # scratch, s by s
+    SPARE,  # scratch, one row of f
     WEIGHT,  # the likelihood's derivative in the front's covariance
-) = cast(list[int], np.arange(19))  # not literals, for each of which numba would compile anew
+) = cast(list[int], np.arange(20))  # not literals, for each of which numba would compile anew
 
 #: Targets are predicted this many at a time.
 BATCH = 96
@@ -144,7 +145,8 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
             WIDE: (general, f, scratch),
             WIDER: (s, f, scratch),
             SQUARE: (general, general, scratch),
-            WEIGHT: (f * closed, f, scratch),
+            SPARE: (1, f, scratch),
+            WEIGHT: (f * closed, f, depth),
         }
     return _place(len(nodes), matrices)
 

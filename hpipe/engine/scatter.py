@@ -1,8 +1,10 @@
-"""Moving blocks between a child's given points and their slots in the parent's front."""
+"""Moving blocks between a child's given points and their slots in the parent's front.
+
+A separator's points are in order along its cut, so a child's slots come in long runs, and each
+run moves as whole vectors.
+"""
 
 from __future__ import annotations
-
-import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.lanes import WIDTH, load, store
@@ -15,14 +17,17 @@ from hpipe.tree.tree import Tree
 def extend_add(own: Floats, given: Floats, message: Floats, tree: Tree, child: int) -> None:
     """Add a child's upper triangle to the parent's, held as own rows and a given block."""
     first, n, s = tree.nodes[child].given, len(message), len(own)
-    slots = tree.slots[first : first + n]
     for i in range(n):
-        slot = np.int64(slots[i])
-        # The row is addressed by slot, so in the given block it begins s columns early.
-        row = block(own, slot, 0, 1, 0) if slot < s else block(given, slot - s, -s, 1, 0)
-        source = block(message, i, 0, 1, n)
-        for j in range(np.uint64(i), np.uint64(n)):
-            row[0, np.uint32(slots[j])] += source[0, j]
+        slot = tree.slots[first + i]
+        out, row, early = (own, slot + 0, s - s) if slot < s else (given, slot - s, s)
+        j = i
+        while j < n:
+            length = tree.runs[first + j]
+            target = block(out, row, tree.slots[first + j] - early, 1, length)
+            source = block(message, i, j, 1, length)
+            for k in range(0, length, WIDTH):
+                store(target, 0, k, load(target, 0, k) + load(source, 0, k))
+            j += length
 
 
 @compiled
@@ -49,8 +54,12 @@ def take_rows(out: Floats, front: Floats, tree: Tree, child: int) -> None:
 def take_block(out: Floats, front: Floats, tree: Tree, child: int) -> None:
     """out = the parent's rows and columns at the child's slots."""
     first, n = tree.nodes[child].given, len(out)
-    slots = tree.slots[first : first + n]
     for i in range(n):
-        row, source = block(out, i, 0, 1, n), block(front, slots[i], 0, 1, 0)
-        for j in range(np.uint64(n)):
-            row[0, j] = source[0, np.uint32(slots[j])]
+        j = 0
+        while j < n:
+            length = tree.runs[first + j]
+            target = block(out, i, j, 1, length)
+            source = block(front, tree.slots[first + i], tree.slots[first + j], 1, length)
+            for k in range(0, length, WIDTH):
+                store(target, 0, k, load(source, 0, k))
+            j += length

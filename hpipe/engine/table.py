@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from hpipe.arrays import Floats
-from hpipe.engine.lanes import INT32, INT64, INTEGERS, LANES, VECTOR, WIDTH, intrinsic, shuffle
+from hpipe.engine.lanes import INT32, INT64, INTEGERS, LANES, VECTOR, WIDTH, intrinsic, transpose
 
 _OCTAVES, _BITS = 128, 4
 PIECES = 2 * _OCTAVES << _BITS
@@ -42,17 +42,6 @@ def tabulate(samples: Floats, at_zero: float) -> Floats:
     return table
 
 
-def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
-    for step in (1, 2, 4):
-        low = [(lane ^ step) + WIDTH if lane & step else lane for lane in range(WIDTH)]
-        high = [lane + WIDTH if lane & step else lane ^ step for lane in range(WIDTH)]
-        rows = [
-            shuffle(builder, rows[i & ~step], rows[i | step], high if i & step else low)
-            for i in range(WIDTH)
-        ]
-    return rows
-
-
 @intrinsic
 def look_up(_typing: Any, tables: Any, which: Any, squared: Any) -> Any:
     """Return the function that tables[which] holds, at eight squared distances."""
@@ -75,7 +64,7 @@ def look_up(_typing: Any, tables: Any, which: Any, squared: Any) -> Any:
         fraction = builder.and_(builder.shl(bits, integers(_BITS)), integers((1 << 52) - 1))
         one_to_two = builder.bitcast(builder.or_(fraction, integers(1023 << 52)), VECTOR)
         place = builder.fsub(one_to_two, ir.Constant(VECTOR, [1.5] * WIDTH))
-        *lower, result = _transpose(builder, rows)
+        *lower, result = transpose(builder, rows)
         for coefficient in reversed(lower):
             scaled = builder.fmul(result, place, flags=["contract"])
             result = builder.fadd(scaled, coefficient, flags=["contract"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpipe.arrays import Floats
 
-_LARGEST_KEPT = 20_000_000
+_LARGEST_KEPT = 32_000_000
 _local = threading.local()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpipe.arrays import Floats, Ints
+from hpipe.arrays import Flags, Floats, Ints
 from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import Cut, choose_cut
 from hpipe.tree.gaps import node_spacing
@@ -66,7 +66,7 @@ def _grow(
 ) -> int:
     """Fill the arrays in preorder. Returns the number of nodes, or 0 if there is no room."""
     n_points = n_slots = nodes[0].n_given
-    count = 0
+    count, taken = 0, np.zeros(len(sites), dtype=np.bool_)
     waiting: list[tuple[Ints, Floats, int, float]] = [
         (np.arange(len(sites)), root_cell, -1, np.inf)
     ]
@@ -96,8 +96,10 @@ def _grow(
             here = Cut(cell, axis, cut, len(rows), finest)
             own, landmarks, own_reach = separate(sites, spacing, rows, here, rule)
             finest = node_spacing(here, rule.radius)
+            for row in own:
+                taken[row] = True
             for side in range(2):
-                waiting.append((*_half(sites, rows, own, cell, axis, cut, side), count, finest))
+                waiting.append((*_half(sites, rows, taken, cell, axis, cut, side), count, finest))
 
         node.n_own = len(own_reach)
         if n_points + node.n_own > len(points):
@@ -115,16 +117,13 @@ def _grow(
 
 @compiled
 def _half(
-    sites: Floats, rows: Ints, own: Ints, cell: Floats, axis: int, cut: float, low: int
+    sites: Floats, rows: Ints, taken: Flags, cell: Floats, axis: int, cut: float, low: int
 ) -> tuple[Ints, Floats]:
-    """Return the rows and the cell of the low (1) or high (0) side. Rows are in rising order."""
-    kept, count, next_own = np.empty(len(rows), dtype=np.int64), 0, 0
+    """Return the rows and the cell of the low (1) or high (0) side."""
+    kept, count = np.empty(len(rows), dtype=np.int64), 0
     for row in rows:
-        if next_own < len(own) and own[next_own] == row:
-            next_own += 1
-        else:
-            kept[count] = row
-            count += (sites[row, axis] < cut) == low
+        kept[count] = row
+        count += not taken[row] and (sites[row, axis] < cut) == low
     half = cell.copy()
     half[low, axis] = cut
     return kept[:count], half

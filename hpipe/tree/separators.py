@@ -109,6 +109,20 @@ def _ranks(points: Floats, rows: Ints, cut: Cut) -> Floats:
 
 
 @compiled
+def _order_along(points: Floats, rows: Ints, cut: Cut) -> None:
+    """Sort the rows along the cut's longest direction, so that those near a cell are adjacent."""
+    axis, longest = cut.axis, 0.0
+    for other in range(points.shape[1]):
+        if other != cut.axis and cut.cell[1, other] - cut.cell[0, other] > longest * TIE:
+            axis, longest = other, cut.cell[1, other] - cut.cell[0, other]
+    for i in range(1, len(rows)):
+        row, j = rows[i], i
+        while j and points[rows[j - 1], axis] > points[row, axis]:
+            rows[j], j = rows[j - 1], j - 1
+        rows[j] = row
+
+
+@compiled
 def separate(
     points: Floats, spacing: Floats, rows: Ints, cut: Cut, rule: Rule
 ) -> tuple[Ints, Floats, Floats]:
@@ -117,6 +131,7 @@ def separate(
     rank = 3 * (_width(rule, cut.n_sites) / 2) ** 2  # the sites in a half disc of that radius
     along = _lowest(near, _ranks(points, near, cut), rank, rule.cap + rule.cap // 5)
     sites, hole = _thinned(points, along, rule.cap)
+    _order_along(points, sites, cut)
     landmarks, gap = fill_gaps(take(points, sites), hole, cut, rule.cap, rule.radius)
 
     reach = np.empty(len(sites) + landmarks.shape[1])

@@ -34,6 +34,8 @@ class Tree(NamedTuple):
     slots: Ints
     #: For each slot, the row in `points` of the point that it holds.
     members: Ints
+    #: For each slot, how many of the node's slots from it on are consecutive.
+    runs: Ints
     #: The first node's given points, then each node's own.
     points: Floats
 
@@ -52,9 +54,11 @@ def make_tree(nodes: Ints, cuts: Floats, slots: Ints, points: Floats) -> Tree:
     """Assemble a tree from what the store keeps; `nodes` has one column per field."""
     records = np.array(nodes, dtype=np.int64, order="C").view(NODE)[:, 0]
     slots = np.array(slots, dtype=np.int32)
-    members = np.empty_like(slots)
-    _resolve_slots(records, slots, members)
-    return Tree(records, np.array(cuts, dtype=float), slots, members, np.array(points, order="C"))
+    members, runs = np.empty_like(slots), np.ones_like(slots)
+    _resolve_slots(records, slots, members, runs)
+    return Tree(
+        records, np.array(cuts, dtype=float), slots, members, runs, np.array(points, order="C")
+    )
 
 
 def top_node(axis: int, cut: float, given: Floats, own: Floats, slots: tuple[Ints, Ints]) -> Tree:
@@ -76,7 +80,7 @@ def single_leaf(points: Floats) -> Tree:
 
 
 @entry
-def _resolve_slots(nodes: Any, slots: Ints, members: Ints) -> None:
+def _resolve_slots(nodes: Any, slots: Ints, members: Ints, runs: Ints) -> None:
     for k in range(nodes[0].n_given):
         members[k] = k
     for index in range(1, len(nodes)):
@@ -85,6 +89,8 @@ def _resolve_slots(nodes: Any, slots: Ints, members: Ints) -> None:
         for k in range(node.given, node.given + node.n_given):
             beyond = slots[k] - parent.n_own
             members[k] = parent.own + slots[k] if beyond < 0 else members[parent.given + beyond]
+        for k in range(node.given + node.n_given - 2, node.given - 1, -1):
+            runs[k] += runs[k + 1] * (slots[k + 1] == slots[k] + 1)
 
 
 @entry
