@@ -7,8 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hpipe.errors import HpipeError, HpipeWarning
+    from hpipe.inference.accuracy import accuracy
     from hpipe.inference.fitting import Fit, fit
     from hpipe.inference.scores import scores
+    from hpipe.inference.validation import cross_validate
+    from hpipe.inference.variogram import variogram
+    from hpipe.model.direct import Custom, QuasiPeriodic
     from hpipe.model.kernels import (
         Exponential,
         Matern,
@@ -19,6 +23,7 @@ if TYPE_CHECKING:
         Wendland,
     )
     from hpipe.model.model import Model
+    from hpipe.pipeline.averages import average
     from hpipe.pipeline.cluster import cluster
     from hpipe.pipeline.kriging import krige
     from hpipe.pipeline.likelihood import loglik
@@ -33,6 +38,7 @@ __version__ = "0.1.0"
 # Names are imported on first use, so that `hpipe --help` does not wait for numba and Dask.
 _HOMES = {
     "ChenStein": "tree.methods",
+    "Custom": "model.direct",
     "Exponential": "model.kernels",
     "Fit": "inference.fitting",
     "HpipeError": "errors",
@@ -41,12 +47,16 @@ _HOMES = {
     "Model": "model.model",
     "Observations": "pipeline.observations",
     "PoweredExponential": "model.kernels",
+    "QuasiPeriodic": "model.direct",
     "RationalQuadratic": "model.kernels",
     "Separators": "tree.methods",
     "Spherical": "model.kernels",
     "SquaredExponential": "model.kernels",
     "Wendland": "model.kernels",
+    "accuracy": "inference.accuracy",
+    "average": "pipeline.averages",
     "cluster": "pipeline.cluster",
+    "cross_validate": "inference.validation",
     "fit": "inference.fitting",
     "grid": "readers.targets",
     "krige": "pipeline.kriging",
@@ -55,6 +65,7 @@ _HOMES = {
     "prepare": "pipeline.prepare",
     "scores": "inference.scores",
     "simulate": "pipeline.simulation",
+    "variogram": "inference.variogram",
 }
 __all__ = sorted(_HOMES)
 

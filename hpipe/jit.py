@@ -1,8 +1,8 @@
 """Compilation, with a cache that is safe for workers that start together.
 
 numba's own cache misses edits to a callee in another file, and can be corrupted by
-processes that fill it at once. Here the cache folder is named by a digest of all compiled
-source, and a file lock lets one process at a time compile or load.
+processes that fill it at once. Here the cache folder is named by a digest of all the
+source that may be called, and a file lock lets one process at a time compile or load.
 """
 
 from __future__ import annotations
@@ -25,7 +25,13 @@ import platformdirs
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_COMPILED_PACKAGES = ("tree", "engine")
+#: The packages whose compiled code a package's own may call.
+_CALLS = {
+    "tree": (),
+    "engine": ("tree",),
+    "hodlr": ("tree", "engine"),
+    "queries": ("tree", "engine"),
+}
 _THREADS = threading.RLock()
 
 
@@ -51,7 +57,7 @@ def entry(function: Function) -> Function:
 
 
 def _load(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
-    folder = cache_folder()
+    folder = cache_folder(dispatcher.__module__)
     name = f"{dispatcher.__module__}.{dispatcher.__name__}"
     with _THREADS, filelock.FileLock(folder / f"{name}.lock"):
         if not dispatcher.signatures:
@@ -76,11 +82,12 @@ def _cache_in(dispatcher: Any, folder: Path) -> None:
 
 
 @functools.cache
-def cache_folder() -> Path:
+def cache_folder(module: str) -> Path:
     """Return a writable folder that belongs to this exact source, Python and numba."""
     package = Path(__file__).parent
     digest = hashlib.sha256(f"{package} {sys.version} {numba.__version__}".encode())
-    for name in _COMPILED_PACKAGES:
+    own = module.removeprefix("hpipe.").partition(".")[0]
+    for name in (own, *_CALLS.get(own, _CALLS)):
         for path in sorted((package / name).glob("*.py")):
             digest.update(path.read_bytes())
     root = os.environ.get("HPIPE_CACHE") or platformdirs.user_cache_dir("hpipe")

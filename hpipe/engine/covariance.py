@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpipe.arrays import Flags, Floats
+from hpipe.arrays import Flags, Floats, Ints
+from hpipe.engine.callback import answer_of, call_back, register
+from hpipe.engine.direct import ADD, SET, DirectTerms
 from hpipe.engine.lanes import WIDTH, load, splat, store
 from hpipe.engine.table import PIECES, look_up, sample_distances, tabulate
+from hpipe.engine.views import block
 from hpipe.engine.workspace import aligned
 from hpipe.jit import compiled
+from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Kernel, Term
 from hpipe.model.metric import metric
@@ -35,24 +39,47 @@ class Covariance(NamedTuple):
     #: The maps A_t, one above the other: (terms · dimensions, dimensions).
     metrics: Floats
     jitter: float
+    #: Which terms Python evaluates, and the handle of the DirectTerms that does.
+    direct: Flags
+    handle: Ints
 
 
-def covariance_of(kernel: Kernel, geometry: Geometry, *, derivatives: bool = False) -> Covariance:
+def covariance_of(
+    kernel: Kernel, geometry: Geometry, origin: Floats, *, derivatives: bool = False
+) -> Covariance:
     """Tabulate a complete kernel. Tables are reused until a shape parameter changes."""
-    bare = {"variance": None, "range": None, "angle": None, "anisotropic": False}
-    shapes = tuple(dataclasses.replace(term, **bare) for term in kernel.terms)  # type: ignore[arg-type]
+    bare: Any = {"variance": None, "range": None, "angle": None, "anisotropic": False}
+    direct = np.array([isinstance(term, Direct) for term in kernel.terms])
+    shapes = tuple(
+        None if isinstance(term, Direct) else dataclasses.replace(term, **bare)
+        for term in kernel.terms
+    )
+    handle = register(DirectTerms(kernel.terms, origin)) if direct.any() else np.array([0])
     variances = np.array([term.variance for term in kernel.terms], dtype=float)
     metrics = np.concatenate([metric(term, geometry) for term in kernel.terms])
     tables = _tables(shapes, geometry.dimensions, derivatives)
     shaped = np.array([term._shape is not None for term in kernel.terms])
-    return Covariance(variances, tables, shaped, metrics, JITTER * float(variances.sum()))
+    return Covariance(
+        variances, tables, shaped, metrics, JITTER * float(variances.sum()), direct, handle
+    )
+
+
+def prior_variance(kernel: Covariance, points: Floats) -> Floats:
+    """Return k(x, x) at scaled points."""
+    total, d = np.full(len(points), kernel.variances[~kernel.direct].sum()), kernel.metrics.shape[1]
+    if python := answer_of(kernel.handle):
+        for i, term in python.terms.items():
+            total += term.variance * term._diagonal(points[:, i * d : (i + 1) * d] + python.origin)
+    return total
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(terms: tuple[Term, ...], dimensions: int, derivatives: bool) -> Floats:
+def _tables(terms: tuple[Term | None, ...], dimensions: int, derivatives: bool) -> Floats:
     d = sample_distances()
     tables = aligned(len(terms) * TABLES * PIECES * WIDTH).reshape(-1, TABLES, PIECES, WIDTH)
     for term, table in zip(terms, tables, strict=True):
+        if term is None:
+            continue
         shape = getattr(term, term._shape) if term._shape else 0.0
         value, slope = term._curve(d, shape, dimensions)
         table[VALUE] = tabulate(value, 1.0)
@@ -89,6 +116,11 @@ def fill(out: Floats, kernel: Covariance, rows: Floats, columns: Floats, upper: 
     dimensions = kernel.metrics.shape[1]
     for term in range(len(kernel.variances)):
         first, variance = term * dimensions, kernel.variances[term]
+        if kernel.direct[term]:
+            a = block(rows, first, 0, dimensions, out.shape[0])
+            b = block(columns, first, 0, dimensions, out.shape[1])
+            call_back(kernel.handle[0], ADD if term else SET, term, out, a, b)
+            continue
         for i in range(out.shape[0]):
             for j in range(i & -WIDTH if upper else 0, out.shape[1], WIDTH):
                 squared = squared_distances(rows, i, columns, j, first, first + dimensions)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from hpipe.arrays import Floats
 from hpipe.engine.blas import cross_product, outer_product, product
+from hpipe.engine.callback import call_back
 from hpipe.engine.covariance import SHAPE, SLOPE, TABLES, VALUE, Covariance, squared_distances
 from hpipe.engine.dense import (
     assign,
@@ -25,6 +26,7 @@ from hpipe.engine.dense import (
     unpack,
     update_upper,
 )
+from hpipe.engine.direct import WEIGH
 from hpipe.engine.downward import descend
 from hpipe.engine.front import Data, gather_points, latent_noise
 from hpipe.engine.lanes import WIDTH, load, splat, store, total
@@ -208,6 +210,10 @@ def _contract(
         trace += weight[i, i]
     for term in range(len(kernel.variances)):
         first, table, variance = term * dimensions, term * TABLES, kernel.variances[term]
+        if kernel.direct[term]:
+            a, b = block(points, first, 0, dimensions, rows), block(points, first, 0, dimensions, f)
+            call_back(kernel.handle[0], WEIGH, term, block(weight, 0, 0, rows, f), a, b)
+            continue
         shaped = kernel.shaped[term]
         by_variance, by_shape, by_stretch = splat(0.0), splat(0.0), splat(0.0)
         for i in range(rows):

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
+from hpipe.engine.callback import answer_of
+from hpipe.engine.covariance import Covariance, prior_variance
 from hpipe.engine.downward import downward_pass
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
@@ -28,11 +29,15 @@ from hpipe.engine.upward import upward_pass
 from hpipe.errors import NumericalError
 from hpipe.tree.tree import LEAF, OPEN, Tree, locate
 
-_SINGULAR = (
-    "The covariance matrix is singular to working precision: some sites are too close together "
-    "for so smooth a kernel and so small a nugget. Give a nugget of at least 1e-8 times the "
-    "variance, a shorter range, or a rougher kernel."
-)
+
+def singular(kernel: Covariance) -> NumericalError:
+    """Return the error of a failed factorization, unless a kernel's own function failed first."""
+    own = " A Custom kernel must also be positive definite." * bool(answer_of(kernel.handle))
+    return NumericalError(
+        "The covariance matrix is singular to working precision: some sites are too close together "
+        "for so smooth a kernel and so small a nugget. Give a nugget of at least 1e-8 times the "
+        f"variance, a shorter range, or a rougher kernel.{own}"
+    )
 
 
 @dataclass(frozen=True)
@@ -68,18 +73,30 @@ class Problem:
     #: Whether every site is observed, and all with the same noise.
     even: bool = False
 
-    def message(
-        self, full_rows: int, forces: Floats | None = None
-    ) -> tuple[Message, Floats, float]:
+    def message(self, full_rows: int, latent: bool = False) -> tuple[Message, Floats, float]:
         """Return the part's message, and its own shares of YᵀK⁻¹Y and log det K.
 
-        Of YᵀK⁻¹Y come the first `full_rows` rows, and last the diagonal.
-        A column that has `forces` a and no data comes out as -aᵀPa on the diagonal, and as
-        aᵀ(m - y) in the row of a data column y, where m and P are the field's posterior.
+        Of YᵀK⁻¹Y come the first `full_rows` rows, and last the diagonal. `latent` makes the
+        leaves' points latent too.
         """
-        purpose = Purpose.LIKELIHOOD if forces is None else Purpose.FUNCTIONALS
-        work, gram, logdet = self._upward(purpose, full_rows, forces)
-        return Message(work.get(0, MESSAGE).copy(), work.get(0, LOAD).copy()), gram, logdet
+        work, gram, logdet = self._upward(
+            Purpose.FUNCTIONALS if latent else Purpose.LIKELIHOOD, full_rows
+        )
+        return _message_of(work), gram, logdet
+
+    def averages(self, forces: Floats, first: int) -> tuple[Message, Floats, Floats]:
+        """Return the message, and this part's shares of aᵀm for each data column and of aᵀPa.
+
+        The columns from `first` on have no data, and their `forces` are the weights a.
+        """
+        work, gram, _ = self._upward(Purpose.FUNCTIONALS, first, forces)
+        kriged = gram[:first, first:] + self.data.columns[:, :first].T @ forces[:, first:]
+        return _message_of(work), kriged, -gram[first, first:]
+
+    def precisions(self, given: Posterior | None) -> tuple[Floats, Floats, Work]:
+        """Return K⁻¹Y and the diagonal of K⁻¹ by point, and the posterior of the open nodes."""
+        slopes, kept = self.gradient(given, 1, directions=False)
+        return slopes.weights, slopes.precisions, kept
 
     def posterior(self, given: Posterior | None) -> Work:
         """Return the posterior at the given points of each leaf and open node."""
@@ -98,6 +115,7 @@ class Problem:
         work = self._start_downward(Purpose.GRADIENT, given)
         kept = posterior_room(self.tree, self._columns, (OPEN,))
         gradient_pass(self.tree, self.kernel, self.data, float(replicates), work, kept, slopes)
+        answer_of(self.kernel.handle)
         return slopes, kept
 
     def predict(self, posterior: Work, points: Floats, scaled: Floats) -> tuple[Floats, Floats]:
@@ -112,14 +130,14 @@ class Problem:
             self.tree, self.kernel, self.data, posterior, work, targets, starts, means, explained
         )
         means[order], explained[0, order] = means.copy(), explained[0].copy()
-        return means, np.maximum(self.kernel.variances.sum() - explained[0], 0.0)
+        return means, np.maximum(prior_variance(self.kernel, scaled) - explained[0], 0.0)
 
     def draw(self, field: Floats, mixing: Floats | None = None) -> None:
         """Turn `field` into draws of the prior, or with `mixing` of the posterior of v."""
         if mixing is None:
             work = self._work(Purpose.PRIOR_DRAWS, field.shape[1], self._twins(False))
             if not draw_from_prior(self.tree, self.kernel, self.data, work, field):
-                raise NumericalError(_SINGULAR)
+                raise singular(self.kernel)
             return
         work = self._upward(Purpose.POSTERIOR_DRAWS, 0)[0]
         spare = np.zeros((self.tree.nodes["n_given"].max(), field.shape[1]))
@@ -131,7 +149,7 @@ class Problem:
 
     def _twins(self, wanted: bool) -> Ints:
         """Subtrees that are translates of each other share their factors, if the noise is even."""
-        if wanted and self.even:
+        if wanted and self.even and not self.kernel.direct.any():
             return np.array(self.tree.nodes["twin"])
         return np.arange(len(self.tree.nodes))
 
@@ -150,7 +168,7 @@ class Problem:
         forces = np.zeros((0, 0)) if forces is None else forces
         upward_pass(self.tree, self.kernel, self.data, forces, work, twins, logdets, gram)
         if not np.isfinite(logdets).all():
-            raise NumericalError(_SINGULAR)
+            raise singular(self.kernel)
         return work, gram, float(logdets.sum())
 
     def _start_downward(self, purpose: Purpose, given: Posterior | None) -> Work:
@@ -159,6 +177,10 @@ class Problem:
             work.get(0, MEAN)[-b:] = given.mean
             work.get(0, SPREAD)[-b:, -b:] = given.covariance
         return work
+
+
+def _message_of(work: Work) -> Message:
+    return Message(work.get(0, MESSAGE).copy(), work.get(0, LOAD).copy())
 
 
 def posterior_of(kept: Work, node: int) -> Posterior:

@@ -13,7 +13,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning, ModelError, NumericalError, choices
 from hpipe.inference import optimise
 from hpipe.inference.optimise import Trial
-from hpipe.inference.pilot import Pilot
+from hpipe.inference.pilot import Pilot, strongest_period
 from hpipe.inference.search import TOLERANCE, Evaluator, Surface, maximise
 from hpipe.inference.space import VARIANCES, Space, space_of, units_of
 from hpipe.inference.summary import Fit
@@ -56,7 +56,11 @@ def fit_store(
     """`fit`, whose full passes may go through another evaluator."""
     space, pinned = _space(model, store)
     objective = Objective(reml, profiled=pinned is not None)
-    space, points, curvature = _pilot(store, space, objective, _start_values(start, space, pinned))
+    given = _start_values(start, space, pinned)
+    periods = [name for name in space.names if kind_of(name) == "period" and name not in given]
+    if periods and space.header.geometry.dimensions == 1:
+        given |= dict.fromkeys(periods, strongest_period(store))
+    space, points, curvature = _pilot(store, space, objective, given)
     with progress.bar("fit", unit="pass") as counter:
 
         def one_pass(

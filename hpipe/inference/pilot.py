@@ -23,7 +23,7 @@ from hpipe.pipeline.run import one_blas_thread
 from hpipe.pipeline.slopes import Objective, differentiate, total_gradient
 from hpipe.pipeline.walks import report
 from hpipe.store.manifest import Header
-from hpipe.store.parts import Part
+from hpipe.store.parts import FIXED_COLUMNS, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
 from hpipe.tree.tree import single_leaf
@@ -106,3 +106,22 @@ class Pilot:
                 (share,) = differentiate(held, one, objective, solution, None)
                 shares.append(({name: weight * slope for name, slope in share.items()},))
         return solution, total_gradient(*shares)
+
+
+def strongest_period(store: Store) -> float:
+    """Return the peak of the periodogram of a stretch of a series, less its linear trend."""
+    from scipy.signal import lombscargle
+
+    (part,) = sample_blocks(store, 1, 5000)
+    values = part.rows[
+        :, FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
+    ]
+    times, values = (
+        part.tree.points[part.point_of_row, 0][~np.isnan(values)],
+        values[~np.isnan(values)],
+    )
+    if len(np.unique(times)) < 8:
+        return 1.0
+    values = values - np.polynomial.Polynomial.fit(times, values, 1)(times)
+    rates = 2 * np.pi / np.ptp(times) * np.geomspace(3, len(times) / 2, 2000)
+    return float(2 * np.pi / rates[np.argmax(lombscargle(times - times[0], values, rates))])

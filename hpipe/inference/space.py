@@ -30,6 +30,7 @@ _LIMITS = {
     "angle": (0.0, -math.inf, math.inf),
     "log_sd": (0.0, -10.0, 10.0),
 }
+_OTHER_LIMITS = (1.0, 1e-8, 1e8)
 _LINEAR = ("angle", "log_sd")
 VARIANCES = ("variance", "nugget")
 
@@ -84,7 +85,9 @@ class Space:
 
     def limits(self, which: int) -> Floats:
         """Return the usual start (0), lower bound (1) or upper bound (2) of every value."""
-        return self.units * np.array([_LIMITS[kind_of(name)][which] for name in self.names])
+        return self.units * np.array(
+            [_LIMITS.get(kind_of(name), _OTHER_LIMITS)[which] for name in self.names]
+        )
 
     def bounds(self) -> tuple[Floats, Floats]:
         return self.point_of(self.limits(1)), self.point_of(self.limits(2))

@@ -182,7 +182,7 @@ class Wendland(Term):
         return correlations.wendland(d, self.q, dimensions)
 
 
-#: Kernels by the names that model files, workflows and the command line use.
+#: The kernels that are functions of one scaled distance, by name.
 KERNELS: dict[str, type[Term]] = {
     "matern": Matern,
     "exponential": Exponential,

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 from hpipe.model.parameters import range_of_axes
@@ -19,6 +20,8 @@ def _ranges(term: Term) -> Floats:
 def metric(term: Term, geometry: Geometry) -> Floats:
     """Return A, so that the scaled distance between two points is ‖A(x - x′)‖."""
     turn = np.eye(geometry.dimensions)
+    if isinstance(term, Direct):
+        return turn
     if term.angle is not None:
         cos, sin = math.cos(math.radians(term.angle)), math.sin(math.radians(term.angle))
         turn[:2, :2] = [[cos, sin], [-sin, cos]]

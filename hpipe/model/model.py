@@ -13,7 +13,8 @@ from typing import Any
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import read_text, write_text
 from hpipe.model.checks import finite
-from hpipe.model.kernels import KERNELS, Kernel, Sum, Term
+from hpipe.model.direct import NAMED_KERNELS, Custom
+from hpipe.model.kernels import Kernel, Sum, Term
 
 FORMAT, VERSION = "hpipe-model", 1
 MEANS = ("constant", "linear")
@@ -124,7 +125,12 @@ def check_model(model: object) -> None:
 
 def to_document(model: Model) -> dict[str, Any]:
     """Return the model as plain JSON values."""
-    names = {kind: name for name, kind in KERNELS.items()}
+    if any(isinstance(term, Custom) for term in model.kernel.terms):
+        raise ModelError(
+            "A Custom kernel is Python code, so it cannot be saved or key a stored result. Keep "
+            "its parameters, such as fit.estimates, and build it again."
+        )
+    names = {kind: name for name, kind in NAMED_KERNELS.items()}
     terms = [{"type": names[type(term)], **term._given()} for term in model.kernel.terms]
     body: dict[str, Any] = {"kernel": terms, "nugget": model.nugget, "mean": model.mean}
     if model.log_sd:
@@ -147,7 +153,7 @@ def from_document(document: Any) -> Model:
     _check_keys(body, Model, "the model")
     listed = body.pop("kernel", None)
     if not listed:
-        raise ModelError(f"The model has no kernel. Add one. {choices('', KERNELS)}")
+        raise ModelError(f"The model has no kernel. Add one. {choices('', NAMED_KERNELS)}")
     terms = tuple(map(_term, listed if isinstance(listed, list) else [listed]))
     return Model(terms[0] if len(terms) == 1 else Sum(terms), **body)
 
@@ -155,16 +161,16 @@ def from_document(document: Any) -> Model:
 def kernel_named(name: object) -> type[Term]:
     """Return the kernel of this name, in any letter case and with or without separators."""
     wanted = str(name).lower().replace("_", "").replace("-", "").replace("é", "e").strip()
-    for known, kind in KERNELS.items():
+    for known, kind in NAMED_KERNELS.items():
         if known.replace("-", "") == wanted:
             return kind
-    raise ModelError(f"Unknown kernel {name!r}. {choices(name, KERNELS)}")
+    raise ModelError(f"Unknown kernel {name!r}. {choices(name, NAMED_KERNELS)}")
 
 
 def _term(table: Any) -> Term:
     given = dict(table) if isinstance(table, Mapping) else {"type": table}
     if "type" not in given:
-        raise ModelError(f"A kernel has no 'type'. Add one. {choices('', KERNELS)}")
+        raise ModelError(f"A kernel has no 'type'. Add one. {choices('', NAMED_KERNELS)}")
     kind = kernel_named(given.pop("type"))
     _check_keys(given, kind, f"the {kind.__name__} kernel")
     return kind(**given)

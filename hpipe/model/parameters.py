@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpipe.errors import ModelError
+from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Sum, Term
 from hpipe.model.model import Model, check_model
@@ -69,6 +70,8 @@ def _term_parameters(term: Term, geometry: Geometry) -> dict[str, float | None]:
             f"The {type(term).__name__} kernel is not a valid covariance on the {geometry}, which "
             f"has {geometry.dimensions} dimensions. Use Wendland or Matern."
         )
+    if isinstance(term, Direct):
+        return {"variance": term.variance, **term._settings()}
     ranges, scaled_by = _ranges(term, geometry), range_of_axes(term, geometry)
     found = {"variance": term.variance}
     if len(ranges) == 1:
@@ -110,9 +113,12 @@ def require_complete(model: Model, geometry: Geometry) -> None:
 def with_parameters(model: Model, geometry: Geometry, values: Mapping[str, float]) -> Model:
     """Return the model with these parameters set."""
     merged = parameters(model, geometry) | dict(values)
-    terms = []
+    terms: list[Term] = []
     for prefix, term in zip(prefixes(model), model.kernel.terms, strict=True):
         own = {name: merged[prefix + name] for name in _term_parameters(term, geometry)}
+        if isinstance(term, Direct):
+            terms.append(term._with(own))
+            continue
         changes: dict[str, Any] = {name: v for name, v in own.items() if "[" not in name}
         if "range" not in own:
             changes["range"] = tuple(value for name, value in own.items() if "[" in name)

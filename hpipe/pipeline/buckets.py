@@ -92,12 +92,12 @@ class Builder:
         self._put(f"rows{bucket}", table)
         self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
         nominees = survey.nominees.origins[:, 1]
-        chosen = table[_rows_of(starts[nominees], counts[nominees])]
+        chosen = table[rows_of(starts[nominees], counts[nominees])]
         self._put(
             f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen])
         )
         sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= sampled_below)
-        sample = table[_rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
+        sample = table[rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
         return Sorted(survey, len(table), self._conflict(table, starts), sample)
 
     def _conflict(self, table: Floats, starts: Ints) -> Floats | None:
@@ -126,7 +126,7 @@ class Builder:
         given_counts, given_rows = self._fetch(given.origins)
         own = planned.origins[len(posted) :, 1]
         own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
-        own_rows = table.take(_rows_of(np.append(starts, 0)[own], own_counts), axis=0)
+        own_rows = table.take(rows_of(np.append(starts, 0)[own], own_counts), axis=0)
         every_count = np.concatenate([given_counts, own_counts])
         return self._write(bucket, planned.tree, every_count, np.vstack([given_rows, own_rows]))
 
@@ -156,7 +156,7 @@ class Builder:
             )
             counts[wanted] = stops - starts
             owners.append(np.repeat(wanted, counts[wanted]))
-            tables.append(table[_rows_of(starts, counts[wanted]), 1:])
+            tables.append(table[rows_of(starts, counts[wanted]), 1:])
         return counts, np.vstack(tables)[np.argsort(np.concatenate(owners), kind="stable")]
 
     def _write(self, name: int | str, tree: Tree, counts: Ints, table: Floats) -> Written:
@@ -165,10 +165,10 @@ class Builder:
         tree = tree._replace(points=points)
         mark_twins(tree, counts > 0)
         part = Part(tree, counts, table[:, self._d + 1 :])
-        return Written(write_part(self.place, f"{self.generation}/{name}", part), _cost(tree))
+        return Written(write_part(self.place, f"{self.generation}/{name}", part), cost_of(tree))
 
 
-def _cost(tree: Tree) -> tuple[int, int, int]:
+def cost_of(tree: Tree) -> tuple[int, int, int]:
     """Count the useful operations of an upward pass, in which triangles are exploited."""
     nodes = tree.nodes[
         (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
@@ -179,7 +179,7 @@ def _cost(tree: Tree) -> tuple[int, int, int]:
     return len(tree.points), int((condition + eliminate).sum()), int((s + b).max())
 
 
-def _rows_of(starts: Ints, counts: Ints) -> Ints:
+def rows_of(starts: Ints, counts: Ints) -> Ints:
     """Return the concatenated ranges."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 

@@ -14,18 +14,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hpipe.arrays import Floats
 from hpipe.engine.covariance import scaled
-from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor
 from hpipe.pipeline.results import Collector, Labeller, Piece, pieces_by_tile, source_grid
-from hpipe.pipeline.routing import Batch, Router, route
+from hpipe.pipeline.routing import Router, route
 from hpipe.pipeline.run import Graph
-from hpipe.pipeline.walks import add_downward, add_upward, split_posterior
+from hpipe.pipeline.walks import add_downward, add_upward, received, split_posterior
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_targets
 from hpipe.store.parts import ID, PartRef
@@ -142,18 +143,36 @@ def _krige(
     ref: PartRef,
     one: Pass,
     solution: Solution,
-    given: Posterior | None,
+    given: Parcel | None,
     tiling: Tiling,
     noise: bool,
-    *batches: Batch | None,
+    *batches: Parcel | None,
 ) -> tuple[dict[int, Piece]]:
-    """Universal kriging: the regressors are kriged too, and what they miss carries the mean."""
-    if not (found := [batch for batch in batches if batch is not None]):
+    if not (found := [batch.open() for batch in batches if batch is not None]):
         return ({},)
     points, rows = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+    values = krige_points(
+        ref, one, solution, given, points, rows, (one.model.nugget or 0.0) * noise
+    )
+    return (pieces_by_tile(tiling, rows[:, ID].astype(np.int64), one.replicates, values),)
+
+
+def krige_points(
+    ref: PartRef,
+    one: Pass,
+    solution: Solution,
+    given: Parcel | None,
+    points: Floats,
+    rows: Floats,
+    noise: Floats | float,
+) -> Floats:
+    """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
+
+    Universal kriging: the regressors are kriged too, and what they miss carries the mean.
+    """
     header, model, problem = ref.header, one.model, pose(ref, one).problem
     places = (points / header.scales, scaled(problem.kernel, points, header.origin))
-    means, variances = problem.predict(problem.posterior(given), *places)
+    means, variances = problem.predict(problem.posterior(received(given)), *places)
 
     design, covariates = design_for(model, header), covariates_of(rows, header)
     factors = sd_factor(model, header, covariates)
@@ -162,5 +181,5 @@ def _krige(
     variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
     values = np.empty((2, len(one.replicates), len(points)))
     values[0] = means[:, design.width :].T + (design.offset + missed @ solution.coefficients)
-    values[1] = np.sqrt(variances + (model.nugget or 0.0) * noise)
-    return (pieces_by_tile(tiling, rows[:, ID].astype(np.int64), one.replicates, values),)
+    values[1] = np.sqrt(variances + noise)
+    return values

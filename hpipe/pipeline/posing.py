@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpipe.arrays import Floats, Ints
+from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.covariance import covariance_of, scaled
 from hpipe.engine.front import Data
 from hpipe.engine.problem import Message, Problem
@@ -19,11 +19,28 @@ from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError
 from hpipe.model.mean import Design, design_of
 from hpipe.model.model import Model
+from hpipe.pipeline.census import hash_rows
 from hpipe.store.manifest import Header, Manifest
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
 
 #: One factorization serves at most this many replicates, which bounds a task's memory.
 MOST_REPLICATES = 128
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One of `count` sets of blocks. Blocks are cubes of this size, dealt out by a seeded hash."""
+
+    size: float
+    count: int
+    number: int
+    seed: int
+
+    def holds(self, points: Floats, header: Header) -> Flags:
+        """Return which embedded points lie in this fold's blocks."""
+        shift = np.random.default_rng(self.seed).random(points.shape[1])
+        cells = np.floor((points - header.box[0]) / header.scales / self.size + shift) + 0.0
+        return np.asarray(hash_rows(cells, 2 * self.seed + 1) % self.count == self.number)
 
 
 @dataclass(frozen=True)
@@ -34,12 +51,16 @@ class Pass:
     replicates: tuple[int, ...]
     #: Whether the leaves' points are latent too, as draws and averages need.
     latent: bool = False
+    #: The sites that are held out.
+    hidden: Fold | None = None
 
 
-def passes(model: Model, manifest: Manifest, latent: bool = False) -> list[Pass]:
+def passes(
+    model: Model, manifest: Manifest, latent: bool = False, hidden: Fold | None = None
+) -> list[Pass]:
     """Return the passes that cover every replicate with data."""
     return [
-        Pass(model, group[start : start + MOST_REPLICATES], latent)
+        Pass(model, group[start : start + MOST_REPLICATES], latent, hidden)
         for group in manifest.groups
         for start in range(0, len(group), MOST_REPLICATES)
     ]
@@ -98,6 +119,8 @@ def pose(
     rows = (
         np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
     )
+    if one.hidden:
+        rows = rows[~one.hidden.holds(tree.points[part.point_of_row[rows]], header)]
     kept = slice(None) if len(rows) == len(values) else rows
     points, covariates = part.point_of_row[kept], covariates_of(part.rows[kept], header)
 
@@ -113,7 +136,7 @@ def pose(
     noise = ((model.nugget or 0.0) + part.rows[kept, ERROR] ** 2) / factors**2
     pooled = pool(len(tree.points), points, table, noise)
 
-    kernel = covariance_of(model.kernel, header.geometry, derivatives=derivatives)
+    kernel = covariance_of(model.kernel, header.geometry, header.origin, derivatives=derivatives)
     data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
     at_sites = pooled.noise[part.counts > 0]
     problem = Problem(tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all()))

@@ -16,7 +16,9 @@ from dask.task_spec import TaskRef
 
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
+from hpipe.model.direct import Custom
 from hpipe.model.model import Model, to_document
+from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.run import Graph
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_targets
@@ -29,8 +31,8 @@ class Piece(NamedTuple):
     """Results at some sites of one tile: values are (layers, replicates, positions)."""
 
     replicates: Sequence[int]
-    positions: Ints
-    values: Floats
+    #: The positions and the values.
+    parcel: Parcel
 
 
 def pieces_by_tile(
@@ -42,25 +44,25 @@ def pieces_by_tile(
     numbers, starts = np.unique(tiles[order], return_index=True)
     groups = np.split(order, starts[1:])
     return {
-        number: Piece(replicates, positions[rows], values[..., rows])
+        number: Piece(replicates, Parcel(positions[rows], values[..., rows]))
         for number, rows in zip(numbers.tolist(), groups, strict=False)
     }
 
 
-def tiles_of_parts(store: Store, tiling: Tiling) -> list[list[int]]:
-    """Return, for each part, the tiles that its own rows came from."""
+def tiles_of_parts(store: Store, tiling: Tiling, given: bool = False) -> list[list[int]]:
+    """Return, for each part, the tiles that its own rows came from, or its given rows too."""
     parts = range(len(store.manifest.splits))
     if math.prod(tiling.counts) == 1:
         return [[0] for _ in parts]
     graph = Graph()
     return graph.compute(
-        [graph.add("locate", (part,), _tiles_of, store.part(part), tiling) for part in parts]
+        [graph.add("locate", (part,), _tiles_of, store.part(part), tiling, given) for part in parts]
     )
 
 
-def _tiles_of(ref: PartRef, tiling: Tiling) -> list[int]:
+def _tiles_of(ref: PartRef, tiling: Tiling, given: bool) -> list[int]:
     part = ref.read()
-    ids = part.rows[part.first_own_row :, ID].astype(np.int64)
+    ids = part.rows[0 if given else part.first_own_row :, ID].astype(np.int64)
     return [int(tile) for tile in np.unique(tiling.find(ids[ids >= 0])[0])]
 
 
@@ -104,7 +106,8 @@ def _assemble(shape: tuple[int, ...], *pieces: Piece | None) -> Floats:
     tile = np.full((*shape[:2], math.prod(shape[2:])), np.nan)
     for piece in pieces:
         if piece is not None:
-            tile[:, np.array(piece.replicates)[:, None], piece.positions] = piece.values
+            positions, values = piece.parcel.open()
+            tile[:, np.array(piece.replicates)[:, None], positions] = values
     return tile.reshape(shape)
 
 
@@ -165,7 +168,9 @@ class Labeller:
 
     def provenance(self) -> dict[str, str]:
         """Return the attributes that record the model, the method and hpipe's version."""
-        attrs = {"hpipe_version": __version__, "hpipe_model": json.dumps(to_document(self.model))}
+        custom = any(isinstance(term, Custom) for term in self.model.kernel.terms)
+        model = repr(self.model) if custom else json.dumps(to_document(self.model))
+        attrs = {"hpipe_version": __version__, "hpipe_model": model}
         return attrs | ({"hpipe_method": name_of(self.store.manifest.method)} if self.store else {})
 
     def prediction_and_sd(self, array: Any, what: str, noise: bool) -> xr.Dataset:

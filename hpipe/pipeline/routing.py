@@ -6,7 +6,6 @@ import math
 import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,6 +13,7 @@ import xarray as xr
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.pipeline.blocks import NO_PLACE, Block, Reading, add_blocks
+from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.run import Graph
 from hpipe.readers.sites import Sites
 from hpipe.store.manifest import Manifest
@@ -21,26 +21,19 @@ from hpipe.tree.cuts import box_of
 from hpipe.tree.outline import Outline
 
 
-class Batch(NamedTuple):
-    """Targets: their embedded points, and rows as in a part."""
-
-    points: Floats
-    rows: Floats
-
-
 @dataclass(frozen=True)
 class Router:
     outline: Outline
     scales: tuple[float, ...]
 
-    def split(self, block: Block) -> dict[int, Batch]:
-        """Return a tile's targets by bucket."""
+    def split(self, block: Block) -> dict[int, Parcel]:
+        """Return a tile's embedded points and rows, by bucket."""
         buckets = self.outline.bucket_of(block.points / self.scales)
         order = np.argsort(buckets.astype(np.min_scalar_type(len(self.outline))), kind="stable")
         counts = np.bincount(buckets, minlength=len(self.outline))
         groups = np.split(order, np.cumsum(counts)[:-1])
         return {
-            bucket: Batch(block.points.take(rows, axis=0), block.rows.take(rows, axis=0))
+            bucket: Parcel(block.points.take(rows, axis=0), block.rows.take(rows, axis=0))
             for bucket, rows in enumerate(groups)
             if len(rows)
         }

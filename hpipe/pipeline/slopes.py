@@ -11,17 +11,27 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
+from hpipe.engine.callback import answer_of
 from hpipe.engine.covariance import JITTER
+from hpipe.engine.direct import DirectTerms
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.gradient import Slopes
-from hpipe.engine.problem import Posterior, posterior_of
+from hpipe.model.direct import Direct
 from hpipe.model.mean import Solution
 from hpipe.model.metric import metric_gradient
 from hpipe.model.model import Model
 from hpipe.model.parameters import prefixes
+from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.posing import Pass, Posed, covariates_of, pose
 from hpipe.pipeline.run import Graph
-from hpipe.pipeline.walks import Report, Upward, add_downward, residual_mixing
+from hpipe.pipeline.walks import (
+    Report,
+    Upward,
+    add_downward,
+    handed_down,
+    received,
+    residual_mixing,
+)
 from hpipe.store.manifest import Header
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
@@ -88,29 +98,35 @@ def differentiate(
     one: Pass,
     objective: Objective,
     solution: Solution,
-    given: Posterior | None,
+    given: Parcel | None,
     *children: Report,
 ) -> tuple[Any, ...]:
     """Return a part's share of the gradient, and then its children's posteriors."""
     r, messages = len(one.replicates), [child.message for child in children]
     posed = pose(ref, one, messages, objective.mixing(solution, r), derivatives=True)
     directions = any(isinstance(term.range, tuple) for term in one.model.kernel.terms)
-    slopes, kept = posed.problem.gradient(given, r, directions=directions)
+    slopes, kept = posed.problem.gradient(received(given), r, directions=directions)
     by_noise, by_jitter = _noise_gradient(posed, one.model, ref.header, slopes, r)
-    share = _kernel_gradient(one.model, ref.header, slopes, by_jitter) | by_noise
-    return share, *(posterior_of(kept, node + 1) for node in range(len(children)))
+    python = answer_of(posed.problem.kernel.handle)
+    share = _kernel_gradient(one.model, ref.header, slopes, by_jitter, python) | by_noise
+    return share, *handed_down(kept, len(children))
 
 
 def _kernel_gradient(
-    model: Model, header: Header, slopes: Slopes, by_jitter: float
+    model: Model, header: Header, slopes: Slopes, by_jitter: float, python: DirectTerms
 ) -> dict[str, float]:
     found: dict[str, float] = {}
     d = header.geometry.dimensions
     for t, (prefix, term) in enumerate(zip(prefixes(model), model.kernel.terms, strict=True)):
         stretch = np.zeros((d, d))
         stretch[: slopes.stretches.shape[1], : slopes.stretches.shape[1]] = slopes.stretches[t]
-        own = {"variance": slopes.variances[t] + JITTER * by_jitter}
-        own |= metric_gradient(term, header.geometry, stretch)
+        if isinstance(term, Direct):
+            own = {name: python.slopes[t][name] for name in ("variance", *term._settings())}
+        else:
+            own = {"variance": slopes.variances[t]} | metric_gradient(
+                term, header.geometry, stretch
+            )
+        own["variance"] += JITTER * by_jitter
         if term._shape:
             own[term._shape] = slopes.shapes[t]
         found |= {prefix + name: value for name, value in own.items()}

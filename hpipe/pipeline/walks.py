@@ -12,10 +12,12 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
+from hpipe.engine.layout import Work
 from hpipe.engine.problem import Message, Posterior, posterior_of
 from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.model.model import Model
-from hpipe.pipeline.posing import Pass, design_for, passes, pose
+from hpipe.pipeline.parcels import Parcel
+from hpipe.pipeline.posing import Fold, Pass, design_for, passes, pose
 from hpipe.pipeline.run import Graph
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
@@ -25,18 +27,22 @@ from hpipe.store.store import Store
 class Report:
     """All that a subtree tells its parent."""
 
-    message: Message
+    parcel: Parcel
     sums: Sums
 
+    @property
+    def message(self) -> Message:
+        return Message(*self.parcel.open())
+
     def __sizeof__(self) -> int:
-        return self.message.precision.nbytes + self.message.load.nbytes
+        return self.parcel.__sizeof__()
 
 
 def report(ref: PartRef, one: Pass, *children: Report) -> Report:
     """Build and factorize a part, merging its children's reports if it is above the buckets."""
     posed = pose(ref, one, [child.message for child in children])
     p, r, own = posed.regressors.shape[1], len(one.replicates), slice(posed.first_own, None)
-    message, gram, logdet = posed.problem.message(p, np.zeros((0, 0)) if one.latent else None)
+    message, gram, logdet = posed.problem.message(p, one.latent)
     more_gram, more_logdet, count = posed.pooled.remainder(posed.first_own, p)
     gram += more_gram
     logdet += more_logdet + (
@@ -51,7 +57,9 @@ def report(ref: PartRef, one: Pass, *children: Report) -> Report:
         r * gram[:p, :p],
         plain,
     )
-    return Report(message, sum((child.sums for child in children), sums))
+    return Report(
+        Parcel(message.precision, message.load), sum((child.sums for child in children), sums)
+    )
 
 
 @dataclass(frozen=True)
@@ -65,10 +73,16 @@ class Upward:
 
 
 def add_upward(
-    graph: Graph, store: Store, model: Model, tag: int = 0, *, latent: bool = False
+    graph: Graph,
+    store: Store,
+    model: Model,
+    tag: int = 0,
+    *,
+    latent: bool = False,
+    hidden: Fold | None = None,
 ) -> Upward:
     """Add a task for each subtree and each merge. `tag` tells models apart in one graph."""
-    outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent)
+    outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent, hidden)
     reports: list[dict[int, TaskRef]] = [{} for _ in every_pass]
     for number, (one, made) in enumerate(zip(every_pass, reports, strict=True)):
         for part in reversed(range(len(outline))):
@@ -121,11 +135,21 @@ def add_downward(
 
 
 def split_posterior(
-    ref: PartRef, one: Pass, given: Posterior | None, *children: Report
+    ref: PartRef, one: Pass, given: Parcel | None, *children: Report
 ) -> tuple[Any, ...]:
     """Visit a top node, for nothing but its children's posteriors."""
-    kept = pose(ref, one, [child.message for child in children]).problem.posterior(given)
-    return None, posterior_of(kept, 1), posterior_of(kept, 2)
+    kept = pose(ref, one, [child.message for child in children]).problem.posterior(received(given))
+    return None, *handed_down(kept, 2)
+
+
+def handed_down(kept: Work, children: int) -> list[Parcel]:
+    """Return the posterior that each of a part's children is given."""
+    return [Parcel(*vars(posterior_of(kept, node + 1)).values()) for node in range(children)]
+
+
+def received(given: Parcel | None) -> Posterior | None:
+    """Undo `handed_down`."""
+    return None if given is None else Posterior(*given.open())
 
 
 def residual_mixing(solution: Solution, replicates: int) -> Floats:

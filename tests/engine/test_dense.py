@@ -68,7 +68,12 @@ def test_an_indefinite_matrix_has_no_logdet():
 def test_tables_are_good_to_1e_13(kernel):
     d = np.concatenate([[0, 1], np.geomspace(1e-12, 1e4, 5001), np.linspace(0, 3, 1001)])
     found = np.empty((1, len(d)))
-    _fill(found, covariance_of(kernel, Geometry(False, ("x",))), np.zeros((1, 1)), d[None].copy())
+    _fill(
+        found,
+        covariance_of(kernel, Geometry(False, ("x",)), np.zeros(1)),
+        np.zeros((1, 1)),
+        d[None].copy(),
+    )
     assert_allclose(
         found[0] / kernel.variance, oracle.correlation(kernel, d, 1), atol=1e-13, rtol=0
     )
@@ -78,7 +83,7 @@ def test_a_very_smooth_matern_nears_the_squared_exponential():
     d, found = np.linspace(0, 6, 200), np.empty((1, 200))
     _fill(
         found,
-        covariance_of(hpipe.Matern(1, 1, 1000), Geometry(False, ("x",))),
+        covariance_of(hpipe.Matern(1, 1, 1000), Geometry(False, ("x",)), np.zeros(1)),
         np.zeros((1, 1)),
         d[None].copy(),
     )

@@ -1,0 +1,54 @@
+"""Blocks and derivatives of the terms that Python evaluates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.model.direct import Direct
+from hpipe.model.kernels import Term
+
+#: What compiled code asks for: to set a block, to add to one, or to sum weights ∘ ∂k.
+SET, ADD, WEIGH = 0, 1, 2
+_STRIP = 512
+
+
+class DirectTerms:
+    """Answers the requests of one walk. Points arrive less the origin."""
+
+    def __init__(self, terms: tuple[Term, ...], origin: Floats) -> None:
+        self.terms = {i: term for i, term in enumerate(terms) if isinstance(term, Direct)}
+        self.origin = origin
+        #: For each term, the sums of WEIGH by parameter.
+        self.slopes: dict[int, Any] = {i: Counter() for i in self.terms}
+
+    def __call__(
+        self, request: int, index: int, matrix: Floats, rows: Floats, columns: Floats
+    ) -> None:
+        term, b = self.terms[index], columns.T + self.origin
+        for top in range(0, len(matrix), _STRIP):
+            strip, a = matrix[top : top + _STRIP], rows.T[top : top + _STRIP] + self.origin
+            if request == WEIGH:
+                self._weigh(index, strip[:, top:], a, b[top:])
+            elif request == ADD:
+                with np.errstate(all="ignore"):  # a triangle may be scratch
+                    strip += (term.variance or 0.0) * term._block(a, b, **term._settings())
+            else:
+                strip[:] = (term.variance or 0.0) * term._block(a, b, **term._settings())
+
+    def _weigh(self, index: int, weights: Floats, a: Floats, b: Floats) -> None:
+        """Add ½ Σ Ω ∘ ∂k over these rows of Ω's upper triangle, with ∂k by central differences."""
+        term, weights = self.terms[index], np.triu(weights)
+        np.fill_diagonal(weights, np.diag(weights) / 2)
+        settings: Any = term._settings()
+        self.slopes[index]["variance"] += np.vdot(weights, term._block(a, b, **settings))
+        for name, value in settings.items():
+            step = 1e-5 * (abs(value) or 1.0)
+            up, down, far_up, far_down = (
+                term._block(a, b, **settings | {name: value + k * step}) for k in (1, -1, 2, -2)
+            )
+            slope = (8 * (up - down) - (far_up - far_down)) / (12 * step)
+            self.slopes[index][name] += (term.variance or 0.0) * np.vdot(weights, slope)

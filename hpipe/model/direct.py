@@ -1,0 +1,126 @@
+"""Kernels that are Python functions of two sets of points, and not tables of one distance."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.errors import ModelError
+from hpipe.model.checks import finite, positive
+from hpipe.model.kernels import KERNELS, Term
+
+
+class Direct(Term):
+    """variance · c(a, b), evaluated block by block in NumPy."""
+
+    def _settings(self) -> dict[str, float | None]:
+        """Return the parameters other than the variance."""
+        raise NotImplementedError
+
+    def _with(self, values: Mapping[str, Any]) -> Direct:
+        return dataclasses.replace(self, **values)
+
+    def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
+        """Return c between the embedded points a (n, d) and b (m, d)."""
+        raise NotImplementedError
+
+    def _diagonal(self, points: Floats) -> Floats:
+        """Return c(x, x) at each point."""
+        runs = [points[i : i + 64] for i in range(0, len(points), 64)]
+        return np.concatenate(
+            [np.zeros(0), *(np.diag(self._block(run, run, **self._settings())) for run in runs)]
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class QuasiPeriodic(Direct):
+    """exp(-d²/2 - gamma · sin²(π · distance / period)), on a line."""
+
+    period: float | None = None
+    gamma: float | None = None
+    _dimension_limit = 1
+
+    def __post_init__(self) -> None:
+        for name in ("variance", "range", "period", "gamma"):
+            self._check(name, positive)
+        if self.anisotropic or self.angle is not None:
+            raise ModelError("QuasiPeriodic is for one axis. Leave out angle and anisotropic.")
+
+    def _settings(self) -> dict[str, float | None]:
+        return {name: getattr(self, name) for name in ("range", "period", "gamma")}
+
+    def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
+        lag = a - b.T
+        wave = np.sin(lag * (np.pi / settings["period"]))
+        return np.asarray(
+            np.exp(-((lag / settings["range"]) ** 2) / 2 - settings["gamma"] * wave**2)
+        )
+
+    def _diagonal(self, points: Floats) -> Floats:
+        return np.ones(len(points))
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Custom(Direct):
+    """Your own kernel: variance · function(a, b, **parameters).
+
+    The function takes points a (n, d) and b (m, d) and returns a matrix (n, m) whose diagonal
+    would be about 1. Points are in the data's units: x, y, z in km on the sphere, and days for
+    dates. A parameter given as None is estimated by `fit`, as a positive number.
+    It is several times slower than the built-in kernels, and cannot be saved.
+    """
+
+    function: Callable[..., Any] | None = None
+    parameters: tuple[tuple[str, float | None], ...] = ()
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variance: float | None = None,
+        **parameters: float | None,
+    ) -> None:
+        if not callable(function):
+            raise ModelError(f"{function!r} is not a function. Give function(a, b, **parameters).")
+        for name in {"nugget", "log_sd", "angle"} & set(parameters):
+            raise ModelError(f"{name} is the name of one of the model's own parameters. Rename it.")
+        checked = tuple(
+            (name, None if v is None else finite(name, v)) for name, v in parameters.items()
+        )
+        vars(self).update(function=function, variance=variance, parameters=checked)
+        self._check("variance", positive)
+
+    def _settings(self) -> dict[str, float | None]:
+        return dict(self.parameters)
+
+    def _with(self, values: Mapping[str, Any]) -> Direct:
+        assert self.function is not None
+        return Custom(self.function, **{"variance": self.variance, **self._settings(), **values})
+
+    def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
+        assert self.function is not None
+        found = np.asarray(self.function(a, b, **settings), dtype=float)
+        if found.shape != (len(a), len(b)):
+            raise ModelError(
+                f"The kernel's function returned the shape {found.shape} for {len(a)} and {len(b)} "
+                "points. Return one row for each point of a, and one column for each of b."
+            )
+        if not np.isfinite(found).all():
+            raise ModelError(
+                "The kernel's function returned NaN or infinity. Check it where two points "
+                "coincide."
+            )
+        return found
+
+    def __repr__(self) -> str:
+        given = {"variance": self.variance, **self._settings()}
+        name = getattr(self.function, "__name__", "function")
+        return f"Custom({name}, {', '.join(f'{key}={v!r}' for key, v in given.items())})"
+
+
+#: Kernels by the names that model files, workflows and the command line use.
+NAMED_KERNELS = KERNELS | {"quasi-periodic": QuasiPeriodic}
