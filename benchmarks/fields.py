@@ -9,6 +9,8 @@ import numpy as np
 import scipy.fft
 from scipy.special import gamma, kv
 
+from benchmarks.timing import RESULTS
+
 SIDE = 4096
 
 
@@ -38,6 +40,14 @@ def matern(distance: np.ndarray, nu: float, length: float) -> np.ndarray:
 @functools.lru_cache(maxsize=2)
 def on_lattice(nu: float, length: float, side: int = SIDE, dimensions: int = 2) -> np.ndarray:
     """Return a field on the lattice i/side in the unit square or cube, by circulant embedding."""
+    kept = RESULTS / f"lattice-{nu}-{length}-{side}-{dimensions}.npy"
+    if not kept.exists():
+        RESULTS.mkdir(exist_ok=True)
+        np.save(kept, _embedded(nu, length, side, dimensions))
+    return np.load(kept)
+
+
+def _embedded(nu: float, length: float, side: int, dimensions: int) -> np.ndarray:
     lags = np.arange(side + 1) / side
     distance = np.sqrt(sum(axis**2 for axis in np.ix_(*[lags] * dimensions)))
     spectrum = scipy.fft.dctn(matern(distance, nu, length), type=1, workers=-1)

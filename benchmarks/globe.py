@@ -5,10 +5,11 @@ A Fourier transform along each circle of latitude leaves one small dense matrix 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
+from scipy.optimize import minimize
 
 from benchmarks.fields import matern
 
@@ -53,6 +54,20 @@ class Globe:
         k = np.arange(len(roots))
         copies = np.where((k == 0) | (2 * k == self.n_lons), 1, 2)
         return float(-(copies @ (squares + logdets) + values.size * np.log(2 * np.pi)) / 2)
+
+    def fitted(self, values: np.ndarray) -> Globe:
+        """Return the maximum-likelihood variance, range and nugget, starting from these."""
+
+        def moved(logs: np.ndarray) -> Globe:
+            a, b, c = np.exp(logs)  # the second keeps variance / range^2ν, which the data pin down
+            scales = {"variance": a * b ** (2 * self.nu), "range": b, "nugget": c}
+            return replace(self, **{name: getattr(self, name) * s for name, s in scales.items()})
+
+        options = {"initial_tr_radius": 0.05, "final_tr_radius": 3e-4, "maxfev": 60}
+        found = minimize(
+            lambda logs: -moved(logs).loglik(values), np.zeros(3), method="COBYQA", options=options
+        )
+        return moved(found.x)
 
     def krige(self, values: np.ndarray, lats: np.ndarray, shift: float) -> np.ndarray:
         """Return the predictions (replicates, lats, lons) on a grid `shift` degrees east."""

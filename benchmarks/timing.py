@@ -53,4 +53,12 @@ def machine() -> str:
 
 
 def verdict(name: str, figure: float, target: str, met: bool) -> None:
-    print(f"| {name} | {figure:.3g} | {target} | {'met' if met else 'MISSED'} |", flush=True)
+    print(f"| {name} | {figure:.4g} | {target} | {'met' if met else 'MISSED'} |", flush=True)
+
+
+def at_least(name: str, figure: float, target: float) -> None:
+    verdict(name, figure, f"at least {target:g}", figure >= target)
+
+
+def at_most(name: str, figure: float, target: float) -> None:
+    verdict(name, figure, f"at most {target:g}", figure <= target)

@@ -5,11 +5,17 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hpipe.registration import register_accessor as _register_accessor
+
 if TYPE_CHECKING:
+    from hpipe import plots
+    from hpipe.adapters.regressor import Regressor
     from hpipe.errors import HpipeError, HpipeWarning
     from hpipe.inference.accuracy import accuracy
+    from hpipe.inference.bayes import evidence, mcmc
     from hpipe.inference.fitting import Fit, fit
     from hpipe.inference.scores import scores
+    from hpipe.inference.sweeps import LogLikelihood, sweep
     from hpipe.inference.validation import cross_validate
     from hpipe.inference.variogram import variogram
     from hpipe.model.direct import Custom, QuasiPeriodic
@@ -26,7 +32,7 @@ if TYPE_CHECKING:
     from hpipe.pipeline.averages import average
     from hpipe.pipeline.cluster import cluster
     from hpipe.pipeline.kriging import krige
-    from hpipe.pipeline.likelihood import loglik
+    from hpipe.pipeline.likelihood import loglik, submit
     from hpipe.pipeline.observations import Observations, open
     from hpipe.pipeline.prepare import prepare
     from hpipe.pipeline.simulation import simulate
@@ -43,12 +49,14 @@ _HOMES = {
     "Fit": "inference.fitting",
     "HpipeError": "errors",
     "HpipeWarning": "errors",
+    "LogLikelihood": "inference.sweeps",
     "Matern": "model.kernels",
     "Model": "model.model",
     "Observations": "pipeline.observations",
     "PoweredExponential": "model.kernels",
     "QuasiPeriodic": "model.direct",
     "RationalQuadratic": "model.kernels",
+    "Regressor": "adapters.regressor",
     "Separators": "tree.methods",
     "Spherical": "model.kernels",
     "SquaredExponential": "model.kernels",
@@ -57,20 +65,27 @@ _HOMES = {
     "average": "pipeline.averages",
     "cluster": "pipeline.cluster",
     "cross_validate": "inference.validation",
+    "evidence": "inference.bayes",
     "fit": "inference.fitting",
     "grid": "readers.targets",
     "krige": "pipeline.kriging",
     "loglik": "pipeline.likelihood",
+    "mcmc": "inference.bayes",
     "open": "pipeline.observations",
     "prepare": "pipeline.prepare",
     "scores": "inference.scores",
     "simulate": "pipeline.simulation",
+    "submit": "pipeline.likelihood",
+    "sweep": "inference.sweeps",
     "variogram": "inference.variogram",
 }
-__all__ = sorted(_HOMES)
+__all__ = sorted(set(_HOMES) - {"Regressor"})  # which needs scikit-learn
+_register_accessor()
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("hpipe.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'hpipe' has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"hpipe.{_HOMES[name]}"), name)
@@ -78,4 +93,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "plots", "__version__"]

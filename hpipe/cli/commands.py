@@ -11,10 +11,14 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import hpipe
-from hpipe.cli import steps
+from hpipe.cli import analyses, steps
 from hpipe.errors import HpipeError
 from hpipe.model.model import Model, kernel_named
+from hpipe.pipeline import memory
+from hpipe.pipeline.observations import store_of
 from hpipe.pipeline.output import check_suffix
+from hpipe.store.place import Place
+from hpipe.store.store import mark_of
 
 
 def _computing(options: Namespace) -> AbstractContextManager[None]:
@@ -94,7 +98,24 @@ def prepare(options: Namespace) -> None:
 
 
 def info(options: Namespace) -> None:
-    print(hpipe.open(options.store))
+    obs = hpipe.open(options.store)
+    manifest = store_of(obs).manifest
+    points, flops, fronts = list(zip(*manifest.costs, strict=True))[:3]
+    needs = [
+        f"{walk} {(memory.task_bytes(manifest, walk) + memory.PROCESS_BYTES) / 1e9:.2f} GB"
+        for walk in memory.WALKS
+    ]
+    print(obs, "Plan", sep="\n")
+    print(
+        f"  tree        {len(points):,} tasks, {manifest.outline.nodes['depth'].max()} levels of "
+        "merges"
+    )
+    print(f"  largest     {max(points):,} points in a task, {max(fronts):,} in a matrix")
+    print(f"  memory      a worker needs at most: {', '.join(needs)}")
+    print(
+        f"  time        about {memory.core_seconds(manifest):,.2f} core-seconds for a likelihood "
+        f"({sum(flops) / 1e9:,.2f} Gflop)"
+    )
 
 
 def loglik(options: Namespace) -> None:
@@ -168,13 +189,75 @@ def simulate(options: Namespace) -> None:
         steps.simulate(model, obs, targets, options.out, options.overwrite, **given)
 
 
+def validate(options: Namespace) -> None:
+    obs, model = hpipe.open(options.store), Model.load(options.model)
+    given = {name: getattr(options, name) for name in ("blocks", "folds", "seed")}
+    with _computing(options):
+        if options.accuracy:
+            print(hpipe.accuracy(model, obs).to_string(float_format="{:.3g}".format))
+        else:
+            print(
+                analyses.score_lines(
+                    analyses.validate(model, obs, options.out, options.overwrite, **given)
+                )
+            )
+
+
+def sweep(options: Namespace) -> None:
+    obs, models = (
+        hpipe.open(options.store),
+        [Model.load(path) for path in [options.model, *options.more]],
+    )
+    over = pairs(options.over, "--over", "range=0.1:2:20")
+    if over and options.more:
+        raise HpipeError("--over varies one model. Give one model file, or leave it out.")
+    given = {"over": over, "profile": options.profile, "reml": options.reml}
+    with _computing(options):
+        result = analyses.sweep(
+            models[0] if over else models, obs, options.out, options.overwrite, **given
+        )
+    print(
+        result.to_dataframe().to_csv(index=not {"site"} >= set(result.dims), lineterminator="\n"),
+        end="",
+    )
+
+
+def mcmc(options: Namespace) -> None:
+    obs, model = hpipe.open(options.store), Model.load(options.model)
+    if check_suffix(options.out) not in (".zarr", ".nc"):
+        raise HpipeError(f"A posterior has several dimensions. End {options.out} in .zarr or .nc.")
+    given = {name: getattr(options, name) for name in ("draws", "warmup", "chains", "seed")}
+    with _computing(options):
+        print(
+            analyses.posterior_lines(
+                analyses.mcmc(model, obs, options.out, options.overwrite, **given)
+            )
+        )
+
+
 def plot(options: Namespace) -> None:
-    from hpipe.plots import maps
-    from hpipe.readers.files import as_dataset
+    from hpipe import plots
 
     steps.claim(options.out, options.overwrite)
-    result = as_dataset(options.result)
-    values = {"prediction", "sd", "simulation"}
-    if values & set(result):
-        result = result.set_coords([name for name in result.data_vars if name not in values])
-    steps.save_figure(maps.field(result), options.out, options.overwrite)
+    if mark_of(Place(options.result)):
+        obs = hpipe.open(options.result)
+        figure = (
+            plots.variogram(obs, Model.load(options.model)) if options.model else plots.tree(obs)
+        )
+    elif options.model:
+        raise HpipeError(
+            "--model draws the variogram of a prepared store. Give a store, or leave it out."
+        )
+    else:
+        result = steps.read_result(options.result)
+        kinds = {
+            "f": plots.band,
+            "chain": plots.traces,
+            "loglik": plots.surface,
+            "observed": plots.calibration,
+        }
+        draw: Any = next(
+            (draw for name, draw in kinds.items() if name in result.variables), plots.field
+        )
+        figure = draw(result)
+    steps.save_figure(figure, options.out, options.overwrite)

@@ -52,7 +52,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--out", metavar="DIR", help="write here in place of the workflow's folder")
 
     _source_options(command("prepare", "read observations and plan their tree", "source", "store"))
-    command("info", "describe a prepared store", "store", computes=False, writes=False)
+    command(
+        "info", "describe a store, with its memory and time", "store", computes=False, writes=False
+    )
 
     add = command("loglik", "print a model's log-likelihood", "store", "model", writes=False)
     add("--reml", action="store_true", help="the restricted likelihood")
@@ -72,17 +74,48 @@ def make_parser() -> argparse.ArgumentParser:
         help="take only the geometry and grid from the store",
     )
 
-    add = command("plot", "draw a result of krige or simulate", "result", computes=False)
+    add = command("validate", "score a model by cross-validation", "store", "model")
+    add(
+        "--blocks",
+        type=float,
+        metavar="SIZE",
+        help="hold out blocks of this size (default: single observations)",
+    )
+    add("--folds", type=int, default=5, metavar="N", help="sets of blocks (default: 5)")
+    add("--seed", type=int, default=0, help="for dealing the blocks (default: 0)")
+    add("--out", metavar="OUT", help="keep the predictions: .zarr, .nc, .csv or .parquet")
+    add("--accuracy", action="store_true", help="compare the methods with dense algebra instead")
+
+    add = command("sweep", "print the log-likelihoods of many models", "store", "model")
+    add("more", nargs="*", metavar="MODEL", help="further models")
+    add(
+        "--over",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="a,b,c or first:last:count[:log]; may repeat",
+    )
+    add("--profile", action="store_true", help="maximise over what the model leaves out")
+    add("--reml", action="store_true", help="the restricted likelihood")
+    add("--out", metavar="OUT", help="keep the results, and resume: .zarr, .nc, .csv or .parquet")
+
+    add = command("mcmc", "sample what a model leaves out", "store", "model")
+    add("--out", required=True, metavar="OUT", help=".zarr or .nc")
+    for name, default in (("draws", 1000), ("warmup", 300), ("chains", 4), ("seed", 0)):
+        add(f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}")
+
+    add = command("plot", "draw a result, or a store's tree or variogram", "result", computes=False)
+    add("--model", metavar="MODEL.json", help="for a store: draw the variogram with this model")
     add("--out", required=True, metavar="PICTURE", help=".png, .pdf or .svg")
     return parser
 
 
 _POSITIONAL = {
     "workflow": "a TOML file",
-    "source": "a zarr store, or a netCDF, CSV or Parquet file",
+    "source": "zarr, netCDF or a table, or a quoted pattern such as 'sst_*.nc'",
     "store": "the prepared store",
     "model": "a JSON model, as `hpipe fit` writes",
-    "result": "what krige or simulate wrote",
+    "result": "a prepared store, or what another command wrote",
 }
 
 

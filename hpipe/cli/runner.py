@@ -1,31 +1,100 @@
-"""Running a workflow's steps into its output folder."""
+"""Running a workflow's steps into its output folder, with a report of them."""
 
 from __future__ import annotations
 
+from typing import Any
+
 import hpipe
-from hpipe.cli import steps
+from hpipe import markup, plots
+from hpipe.cli import analyses, steps
+from hpipe.cli.report import Report
 from hpipe.cli.workflow import Workflow
+from hpipe.model.model import Model
 from hpipe.pipeline.kriging import targets_for
-from hpipe.pipeline.observations import store_of
+from hpipe.pipeline.observations import Observations, store_of
 
 
 def run_workflow(workflow: Workflow, overwrite: bool) -> None:
     """Prepare the source, and run each step that has not been run on the same input."""
-    folder, model, targets = workflow.directory, workflow.model, workflow.targets
+    folder = workflow.directory
+    report = Report(workflow.title, folder / "report.html", overwrite)
     obs = hpipe.prepare(
         workflow.source, folder / "observations.zarr", overwrite=overwrite, **workflow.reading
     )
     print(obs, flush=True)
-    if model is None:
-        return
-    targets_for(store_of(obs), targets)  # a mistake in the targets should not wait for the fit
-    for step, options in workflow.steps.items():
-        if step == "fit":
-            model, summary = steps.fit(model, obs, folder / "model.json", overwrite, **options)
-            print(summary, flush=True)
-        elif step == "loglik":
-            print(f"log-likelihood {hpipe.loglik(model, obs, **options)!r}", flush=True)
-        elif step in ("krige", "simulate"):
-            path = folder / f"{step}d{workflow.suffix}"
-            getattr(steps, step)(model, obs, targets, path, overwrite, **options)
-            print(f"{step}d: {path}", flush=True)
+    report.section("Observations", markup.table("", obs._facts().items()))
+    report.picture("The tree", plots.tree, obs)
+    if workflow.model is not None:
+        targets_for(store_of(obs), workflow.targets)  # a mistake here should not wait for the fit
+        run = _Run(workflow, obs, workflow.model, report, overwrite)
+        for step, options in workflow.steps.items():
+            if step != "prepare":
+                print(getattr(run, step)(**options), flush=True)
+    report.write()
+    print(f"report: {folder / 'report.html'}")
+
+
+class _Run:
+    """A method for each step, which returns what is to be printed."""
+
+    def __init__(
+        self, workflow: Workflow, obs: Observations, model: Model, report: Report, overwrite: bool
+    ) -> None:
+        self.workflow, self.obs, self.report, self.overwrite = workflow, obs, report, overwrite
+        self.folder, self.written, self.model = workflow.directory, model, model
+        if "fit" not in workflow.steps:
+            report.section("Model", model._repr_html_())
+
+    def fit(self, **options: Any) -> str:
+        self.model, summary = steps.fit(
+            self.written, self.obs, self.folder / "model.json", self.overwrite, **options
+        )
+        self.report.section("Fit", self.model._repr_html_(), summary)
+        self.report.picture("The variogram", plots.variogram, self.obs, self.model)
+        return summary
+
+    def loglik(self, **options: Any) -> str:
+        text = f"log-likelihood {hpipe.loglik(self.model, self.obs, **options)!r}"
+        self.report.section("Likelihood", text=text)
+        return text
+
+    def _mapped(self, step: str, title: str, options: dict[str, Any]) -> str:
+        path = self.folder / f"{step}d{self.workflow.suffix}"
+        getattr(steps, step)(
+            self.model, self.obs, self.workflow.targets, path, self.overwrite, **options
+        )
+        self.report.section(title, text=path.name)
+        self.report.picture(title, lambda: plots.field(steps.read_result(path)))
+        return f"{step}d: {path}"
+
+    def krige(self, **options: Any) -> str:
+        return self._mapped("krige", "Kriging", options)
+
+    def simulate(self, **options: Any) -> str:
+        return self._mapped("simulate", "Simulation", options)
+
+    def validate(self, **options: Any) -> str:
+        result = analyses.validate(
+            self.model, self.obs, self.folder / "validation.zarr", self.overwrite, **options
+        )
+        self.report.section("Validation", text=(text := analyses.score_lines(result)))
+        self.report.picture("Calibration", plots.calibration, result)
+        return text
+
+    def sweep(self, **options: Any) -> str:
+        model, path = (
+            self.written if options.get("profile") else self.model,
+            self.folder / "sweep.zarr",
+        )
+        result = analyses.sweep(model, self.obs, path, self.overwrite, **options)
+        self.report.section("Sweep", text=path.name)
+        self.report.picture("The likelihood surface", plots.surface, result)
+        return f"sweep: {path}"
+
+    def mcmc(self, **options: Any) -> str:
+        result = analyses.mcmc(
+            self.written, self.obs, self.folder / "mcmc.zarr", self.overwrite, **options
+        )
+        self.report.section("Posterior", text=(text := analyses.posterior_lines(result)))
+        self.report.picture("The chains", plots.traces, result)
+        return text

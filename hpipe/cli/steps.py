@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import hpipe
 from hpipe.errors import HpipeError, StoreError, choices
 from hpipe.files import write_text
@@ -19,6 +21,8 @@ from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.kriging import targets_for
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.output import Output
+from hpipe.readers.files import as_dataset
+from hpipe.store.place import Place
 
 
 def say(text: str) -> None:
@@ -84,9 +88,11 @@ def fit(
             say(f"{path} is up to date")
             return Model.load(path), "\n".join(record["summary"])
     target = claim(path, overwrite)
-    result = hpipe.fit(model, obs, start=start, reml=reml)
+    ledger = Place(target.with_name(f".{target.name}.ledger"))
+    result = hpipe.fit(model, obs, start=start, reml=reml, store=ledger.url)
     record = {"key": key, "model": key_of(result.model), "summary": repr(result).splitlines()}
     write_text(target, json.dumps(to_document(result.model) | {"fit": record}, indent=2) + "\n")
+    ledger.remove("")
     return result.model, repr(result)
 
 
@@ -142,6 +148,16 @@ def simulate(
         ),
         "simulate",
     )
+
+
+def read_result(path: str | Path) -> xr.Dataset:
+    """Open what a step wrote. In a table, every column but the results is a label."""
+    result = as_dataset(path)
+    if (values := {"prediction", "sd", "observed", "simulation"}) & set(
+        result
+    ) and "chain" not in result.dims:
+        result = result.set_coords([name for name in result.data_vars if name not in values])
+    return result
 
 
 def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpipe.cli.analyses import values_of
 from hpipe.errors import HpipeError, choices
 from hpipe.files import read_text
+from hpipe.inference.priors import check_prior
 from hpipe.model.checks import whole
 from hpipe.model.model import Model, from_document
 from hpipe.pipeline.output import SUFFIXES
@@ -26,6 +28,9 @@ STEPS: dict[str, dict[str, Any]] = {
     "loglik": {"reml": bool},
     "krige": {"noise": bool},
     "simulate": {"draws": int, "seed": int, "noise": bool, "conditional": bool},
+    "validate": {"blocks": _NUMBER, "folds": int, "seed": int},
+    "sweep": {"over": dict, "profile": bool, "reml": bool},
+    "mcmc": {"priors": dict, "draws": int, "warmup": int, "chains": int, "seed": int},
 }
 _TABLES: dict[str, dict[str, Any]] = {
     "source": {
@@ -180,6 +185,15 @@ def _steps(
                 f"[{step}] has options, but {step!r} is not among the steps. Add it, or remove the "
                 f"table."
             )
-    whole("draws", tables["simulate"].get("draws", 1), 1)
-    whole("seed", tables["simulate"].get("seed", 0), 0)
+    for step in listed:
+        for name, least in {"draws": 1, "chains": 1, "folds": 2, "warmup": 0, "seed": 0}.items():
+            whole(f"{name} in [{step}]", tables[step].get(name, least), least)
+        for name, prior in tables[step].get("priors", {}).items():
+            check_prior(name, prior)
+        for name, span in tables[step].get("over", {}).items():
+            values_of(name, span)
+    if "sweep" in listed and not tables["sweep"].get("over"):
+        raise HpipeError(
+            "The sweep has no values. Add [sweep] with, say, over = { range = [1, 2] }."
+        )
     return {step: tables[step] for step in listed}

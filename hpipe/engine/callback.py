@@ -45,7 +45,7 @@ def answer_of(handle: Ints) -> Any:
 
 
 def _matrix(address: int, rows: int, columns: int, step: int) -> Floats:
-    memory = (ctypes.c_char * ((rows - 1) * step + 8 * columns)).from_address(address)
+    memory: Any = (ctypes.c_char * ((rows - 1) * step + 8 * columns)).from_address(address)
     return np.ndarray((rows, columns), float, memory, strides=(step, 8))
 
 

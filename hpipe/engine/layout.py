@@ -163,3 +163,21 @@ def posterior_room(tree: Tree, columns: int, kinds: tuple[int, ...]) -> Work:
     index = np.arange(len(b))
     places, length = _place(len(b), {MEAN: (b, columns, index), SPREAD: (b, b, index)})
     return Work(aligned(length), places)
+
+
+def lengths(tree: Tree) -> tuple[int, int, int]:
+    """Return the most workspace that one column takes in a likelihood, gradient and prediction."""
+    alone, twins, d = np.arange(len(tree.nodes)), np.array(tree.nodes["twin"]), tree.points.shape[1]
+
+    def length(purpose: Purpose, twins: Ints) -> int:
+        return lay_out(tree, purpose, d, 1, twins)[1]
+
+    b = tree.nodes["n_given"] * (tree.nodes["kind"] != INNER)
+    kriging = length(Purpose.POSTERIOR, alone) + int(room(b, b + 16).sum())
+    return (
+        max(length(Purpose.LIKELIHOOD, twins), length(Purpose.LIKELIHOOD, alone)),
+        length(Purpose.GRADIENT, alone),
+        kriging
+        + length(Purpose.PREDICTION, alone) * (len(alone) > 1)
+        + int(room(b.max(), 2 * BATCH)),
+    )

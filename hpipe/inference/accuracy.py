@@ -67,7 +67,7 @@ def accuracy(model: Model, obs: Observations) -> pd.DataFrame:
         "prediction": np.sqrt(moved.sum(axis=1) / total),
         "sd": np.sqrt(widened.sum(axis=1) / total),
         "cost": cost.sum(axis=1) / cost[1].sum(),
-        "in_use": [method == manifest.method for method in methods.values()],
+        "in_use": [name == name_of(manifest.method) for name in methods],
     }
     return pd.DataFrame(table, pd.Index(list(methods), name="method"))
 

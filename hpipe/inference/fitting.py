@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import os
 import warnings
 from collections.abc import Mapping
 
@@ -14,6 +15,7 @@ from hpipe.errors import DataError, HpipeWarning, ModelError, NumericalError, ch
 from hpipe.inference import optimise
 from hpipe.inference.optimise import Trial
 from hpipe.inference.pilot import Pilot, strongest_period
+from hpipe.inference.recall import Recall
 from hpipe.inference.search import TOLERANCE, Evaluator, Surface, maximise
 from hpipe.inference.space import VARIANCES, Space, space_of, units_of
 from hpipe.inference.summary import Fit
@@ -23,9 +25,10 @@ from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, prefixes, with_parameters
 from hpipe.pipeline import progress
-from hpipe.pipeline.likelihood import evaluate
+from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.slopes import Objective
+from hpipe.pipeline.walks import where_to_run
 from hpipe.store.store import Store
 
 __all__ = ["Fit", "fit"]
@@ -37,13 +40,26 @@ def fit(
     *,
     start: Model | Mapping[str, float] | None = None,
     reml: bool = False,
+    store: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Estimate the parameters that the model leaves out.
 
     start: values to begin from, as a model or by name. The others come from the data.
     reml: whether to maximise the restricted likelihood, which allows for the estimated mean.
+    store: a folder or URL that keeps each pass, so that a fit that was stopped repeats none.
     """
-    return fit_store(model, store_of(obs), start, bool(reml), None)
+    recall = Recall(store_of(obs), store)
+    check_memory(recall.store.manifest, "gradient", here=where_to_run(recall.store) == "caller")
+    result = fit_store(model, recall.store, start, bool(reml), recall.evaluate)
+    for text in result.warnings:
+        warnings.warn(text, HpipeWarning, stacklevel=2)
+    return result
+
+
+def completed(model: Model, obs: Observations) -> Model:
+    """Return the model, fitted if it leaves anything out."""
+    given = parameters(model, store_of(obs).manifest.header.geometry)
+    return fit(model, obs).model if None in given.values() else model
 
 
 def fit_store(
@@ -51,9 +67,9 @@ def fit_store(
     store: Store,
     start: Model | Mapping[str, float] | None,
     reml: bool,
-    evaluator: Evaluator | None,
+    evaluator: Evaluator,
 ) -> Fit:
-    """`fit`, whose full passes may go through another evaluator."""
+    """`fit`, with the full passes made by this evaluator, and with no warning raised."""
     space, pinned = _space(model, store)
     objective = Objective(reml, profiled=pinned is not None)
     given = _start_values(start, space, pinned)
@@ -67,9 +83,7 @@ def fit_store(
             trial: Model, objective: Objective, gradient: bool
         ) -> tuple[Solution, dict[str, float]]:
             counter.update()
-            if evaluator:
-                return evaluator(trial, objective, gradient)
-            return evaluate(trial, store, objective, gradient)
+            return evaluator(trial, objective, gradient)
 
         surface = Surface(one_pass, space, objective)
         best = next(filter(None, map(surface, points)), None)
@@ -77,10 +91,7 @@ def fit_store(
             raise NumericalError(
                 f"The likelihood cannot be evaluated at any start value. {surface.failure}"
             )
-        result = conclude(model, surface, pinned, maximise(surface, best, curvature))
-    for text in result.warnings:
-        warnings.warn(text, HpipeWarning, stacklevel=3)
-    return result
+        return conclude(model, surface, pinned, maximise(surface, best, curvature))
 
 
 def _space(model: Model, store: Store) -> tuple[Space, str | None]:

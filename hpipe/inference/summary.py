@@ -8,12 +8,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from hpipe import markup
 from hpipe.arrays import Floats
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of
 from hpipe.pipeline.posing import design_for
 from hpipe.store.manifest import Header
+
+_HEADS = ("parameter", "estimate", "stderr")
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,22 +41,30 @@ class Fit:
     bic: float
     warnings: tuple[str, ...] = ()
 
-    def __repr__(self) -> str:
-        width = max(map(len, ["parameter", *self.estimates]))
+    def _captions(self) -> tuple[str, list[str]]:
         state = "converged" if self.converged else "NOT converged"
-        return "\n".join(
-            [
-                f"{'REML' if self.reml else 'Maximum likelihood'} fit, {state} after "
-                f"{self.n_evaluations} passes",
-                f"  {'parameter':<{width}}  {'estimate':>12}  {'stderr':>10}",
-                *(
-                    f"  {name:<{width}}  {value:>12.6g}  {self.stderr[name]:>10.3g}"
-                    for name, value in self.estimates.items()
-                ),
-                f"  log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}",
-                *(f"  warning: {text}" for text in self.warnings),
-            ]
-        )
+        kind = "REML" if self.reml else "Maximum likelihood"
+        title = f"{kind} fit, {state} after {self.n_evaluations} passes"
+        totals = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        return title, [totals, *(f"warning: {text}" for text in self.warnings)]
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        return [
+            (name, f"{value:.6g}", f"{self.stderr[name]:.3g}")
+            for name, value in self.estimates.items()
+        ]
+
+    def __repr__(self) -> str:
+        (title, notes), width = self._captions(), max(map(len, [_HEADS[0], *self.estimates]))
+        rows = [
+            f"{name:<{width}}  {value:>12}  {error:>10}"
+            for name, value, error in [_HEADS, *self._rows()]
+        ]
+        return "\n  ".join([title, *rows, *notes])
+
+    def _repr_html_(self) -> str:
+        title, notes = self._captions()
+        return markup.table(title, self._rows(), _HEADS, notes)
 
 
 def mean_estimates(

@@ -14,6 +14,7 @@ from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.kriging import krige_points
+from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.posing import Fold, Pass, pose
@@ -56,6 +57,7 @@ def cross_validate(
     """
     store = store_of(obs)
     check_pair(model, store)
+    check_memory(store.manifest, "prediction" if blocks else "gradient", here=False)
     sites, replicates = source_grid(store), store.manifest.n_replicates
     tiling = tiles_for(sites, max(_TILE_RESULTS // replicates, 256))
     collector = Collector(Graph(), tiling, (3,), replicates)

@@ -17,9 +17,13 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.inference.pilot import compact_blocks
 from hpipe.model.checks import whole
+from hpipe.model.direct import Direct
+from hpipe.model.metric import metric
+from hpipe.model.model import Model
 from hpipe.pipeline.census import hash_rows
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.run import Graph
+from hpipe.store.manifest import Header
 from hpipe.store.parts import FIXED_COLUMNS, PartRef
 
 _BLOCK, _IN_PART, _OVERALL = 200, 1500, 4000
@@ -112,3 +116,30 @@ def _pair_sums(sample: _Sample, edges: Floats) -> Floats:
         for total, term in zip(sums, (counts, counts * distances, squares), strict=True):
             total += np.bincount(bins, (weights * term).ravel(), len(total))
     return sums[:, 1:-1]
+
+
+def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats]:
+    """Return the model's semivariance at these lags along each axis, or once if all agree."""
+    geometry, curves = header.geometry, {}
+    names = ["space", *geometry.axes[2:]] if geometry.sphere else geometry.axes
+    for axis, name in enumerate(names, start=2 * geometry.sphere):
+        steps = np.outer([0, *lags], np.eye(geometry.dimensions)[axis] * header.scales)
+        covariance = np.zeros(len(steps))
+        for term in model.kernel.terms:
+            if isinstance(term, Direct):
+                shape = term._block(header.origin[None], header.origin + steps, **term._settings())[
+                    0
+                ]
+            else:
+                d = np.linalg.norm(steps @ metric(term, geometry).T, axis=1)
+                shape = term._curve(
+                    d, getattr(term, term._shape or "variance"), geometry.dimensions
+                )[0]
+            covariance += (term.variance or 0.0) * shape
+        curves[f"model along {name}"] = (model.nugget or 0.0) + covariance[0] - covariance[1:]
+    first = next(iter(curves.values()))
+    return (
+        {"model": first}
+        if all(np.allclose(first, other, atol=0) for other in curves.values())
+        else curves
+    )

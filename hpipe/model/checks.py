@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import secrets
 from typing import Any
 
 import numpy as np
@@ -36,3 +37,12 @@ def whole(name: str, value: Any, least: int, most: float = math.inf) -> int:
         span = f"from {least} to {most:.0f}" if most < math.inf else f"of at least {least}"
         raise ModelError(f"{name} is {value!r}. Give a whole number {span}.")
     return int(value)
+
+
+def seed_of(seed: Any) -> int:
+    """Return the seed as a plain int, or a fresh one for None."""
+    if seed is None:
+        return secrets.randbits(52)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 to 2**63 - 1.")
+    return int(seed)

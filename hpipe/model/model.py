@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
+from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import read_text, write_text
 from hpipe.model.checks import finite
@@ -56,6 +57,16 @@ class Model:
         nugget = "" if self.nugget is None else f", nugget={self.nugget!r}"
         log_sd = f", log_sd={dict(self.log_sd)!r}" if self.log_sd else ""
         return f"Model({self.kernel!r}{nugget}, mean={self.mean!r}{log_sd})"
+
+    def _repr_html_(self) -> str:
+        rows: list[tuple[str, object]] = [
+            ("+" if i else "kernel", term) for i, term in enumerate(self.kernel.terms)
+        ]
+        rows += [
+            ("nugget", "to be estimated" if self.nugget is None else f"{self.nugget:.6g}"),
+            ("mean", self.mean),
+        ]
+        return markup.table("Model", rows + [("log_sd", dict(self.log_sd))] * bool(self.log_sd))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as JSON. To replace anything but a model takes `overwrite=True`."""

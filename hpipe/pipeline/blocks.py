@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -16,6 +16,7 @@ from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
 from hpipe.pipeline.run import Graph
 from hpipe.readers.observed import numbers
+from hpipe.readers.sentinels import Extremes, extremes_of
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
 
@@ -37,6 +38,8 @@ class Block:
     #: Columns as in a part: id, error, covariates, replicates.
     rows: Floats
     dropped: dict[str, int]
+    #: By name, for the columns of observations.
+    extremes: dict[str, Extremes] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -142,10 +145,18 @@ def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -
     if not keep.all():
         coordinates, rows = coordinates[keep], rows[keep]
     _check(reading, coordinates, rows)
+    columns = {}
+    if reading.name:
+        columns = dict(zip(reading.geometry.axes, coordinates.T, strict=True))
+        columns |= dict(
+            zip(["error", *reading.covariates], rows[:, ERROR:first_value].T, strict=True)
+        )
+        columns[reading.name] = rows[:, first_value:]
+    extremes = {name: extremes_of(column) for name, column in columns.items()}
     if reading.anomalies and len(rows):
         rows[:, first_value:] -= np.nanmean(rows[:, first_value:], axis=1, keepdims=True)
     longitudes = coordinates[:, 0] if reading.geometry.sphere else np.zeros(len(rows))
-    return Block(reading.geometry.embed(coordinates), longitudes, rows, dropped)
+    return Block(reading.geometry.embed(coordinates), longitudes, rows, dropped, extremes)
 
 
 def _any(flags: Any) -> Any:
@@ -154,14 +165,18 @@ def _any(flags: Any) -> Any:
 
 
 def _unmasked(piece: Any, missing: tuple[float, ...]) -> Any:
-    """Return the piece with NaN for the `missing` values, as its own type would hold them."""
+    """Return the piece with NaN for the `missing` values, as its own type would hold them.
+
+    A huge code also matches its value in single precision, in which files often began.
+    """
     if np.ma.isMaskedArray(piece):
         piece = numbers("The source", piece)
     if not missing:
         return piece
     with np.errstate(over="ignore"):
         flags = np.array(missing, dtype=piece.dtype if piece.dtype.kind == "f" else float)
-    return np.where(np.isin(piece, flags), np.nan, piece)
+    near = [np.abs(piece - flag) <= 3e-7 * abs(flag) for flag in flags if 1e9 <= abs(flag) < np.inf]
+    return np.where(np.logical_or.reduce([np.isin(piece, flags), *near]), np.nan, piece)
 
 
 def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
@@ -183,5 +198,10 @@ def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
     refuse(rows[:, ERROR] < 0, "The error is negative", "Give standard deviations.")
     if reading.geometry.sphere:
         plane = 'Give longitude then latitude, in degrees, or use geometry="plane".'
-        refuse(np.abs(coordinates[:, 1]) > 90 + 1e-6, "A latitude is beyond ±90°", plane)
+        swapped = "Check that longitude and latitude are not swapped."
+        refuse(
+            np.abs(coordinates[:, 1]) > 90 + 1e-6,
+            "A latitude is beyond ±90°",
+            f"{swapped} {remedy} {plane}",
+        )
         refuse(np.abs(coordinates[:, 0]) > 720, "A longitude is beyond ±720°", f"{remedy} {plane}")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
+from hpipe.engine.layout import lengths
 from hpipe.pipeline.blocks import Block
 from hpipe.pipeline.sampling import ranks
 from hpipe.store.manifest import Header
@@ -35,7 +36,7 @@ class Sorted(NamedTuple):
 
 class Written(NamedTuple):
     checksum: int
-    cost: tuple[int, int, int]
+    cost: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -168,15 +169,15 @@ class Builder:
         return Written(write_part(self.place, f"{self.generation}/{name}", part), cost_of(tree))
 
 
-def cost_of(tree: Tree) -> tuple[int, int, int]:
-    """Count the useful operations of an upward pass, in which triangles are exploited."""
+def cost_of(tree: Tree) -> tuple[int, ...]:
+    """Return a part's costs, as the manifest lists them. Operations count triangles as halves."""
     nodes = tree.nodes[
         (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
     ]
     s, b = nodes["n_own"].astype(float), nodes["n_given"].astype(float)
     condition = (s + b) ** 3 / 3 + 2 * s * b * b + s * s * b
     eliminate = (s**3 + 2 * s * s * b + s * b * b) * (nodes["kind"] == INNER)
-    return len(tree.points), int((condition + eliminate).sum()), int((s + b).max())
+    return len(tree.points), int((condition + eliminate).sum()), int((s + b).max()), *lengths(tree)
 
 
 def rows_of(starts: Ints, counts: Ints) -> Ints:

@@ -51,8 +51,9 @@ def build_parts(
     where = "anywhere" if len(outline) > 1 else "caller"
 
     graph = Graph()
+    shared = graph.share("builder", builder)
     tasks = [
-        graph.add("scatter", (i,), builder.scatter, i, block)
+        graph.add("scatter", (i,), Builder.scatter, shared, i, block)
         for i, block in enumerate(stream.add_to(graph))
     ]
     starts = np.array(graph.compute(tasks, "scatter", where=stream.where))
@@ -60,24 +61,30 @@ def build_parts(
         raise DataError("The source changed while it was being read. Run prepare again.")
 
     graph, tasks = Graph(), []
+    shared = graph.share("builder", builder)
     sampled_below = int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max())
     for bucket in outline.buckets:
         spans = np.column_stack([np.arange(len(starts)), starts[:, bucket : bucket + 2]])
         spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
-        tasks.append(graph.add("sort", (bucket,), builder.sort, bucket, spans, sampled_below))
+        tasks.append(
+            graph.add("sort", (bucket,), Builder.sort, shared, bucket, spans, sampled_below)
+        )
     found = dict(zip(outline.buckets, graph.compute(tasks, "sort", where=where), strict=True))
 
     graph, tasks = Graph(), []
+    shared = graph.share("builder", builder)
     for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
         if isinstance(plan, Brief):
             builder.post(part, plan)
             tasks.append(
-                graph.add("plan", (part,), builder.write_bucket, part, plan.cell, plan.taken)
+                graph.add(
+                    "plan", (part,), Builder.write_bucket, shared, part, plan.cell, plan.taken
+                )
             )
         else:
-            tasks.append(graph.add("plan", (part,), builder.write_top, part, plan))
+            tasks.append(graph.add("plan", (part,), Builder.write_top, shared, part, plan))
     sampled = np.vstack([one.sample for one in found.values()])
-    tasks.append(graph.add("plan", (len(outline),), builder.write_sample, SAMPLE, sampled))
+    tasks.append(graph.add("plan", (len(outline),), Builder.write_sample, shared, SAMPLE, sampled))
     written = graph.compute(tasks, "plan", where=where)
 
     n_sites = sum(one.n_rows for one in found.values())

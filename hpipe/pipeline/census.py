@@ -15,6 +15,7 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.pipeline.blocks import Block, Stream
+from hpipe.readers.sentinels import Extremes
 from hpipe.store.parts import FIXED_COLUMNS, ID
 from hpipe.tree.cuts import box_of
 
@@ -43,6 +44,7 @@ class Census:
     patterns: Any
     #: The sum of every row's hash.
     digest: int
+    extremes: dict[str, Extremes]
 
 
 def _moments(values: Floats) -> list[float]:
@@ -65,6 +67,7 @@ def _count(block: Block, n_covariates: int) -> Census:
         moments=np.array([_moments(column) for column in columns]),
         patterns=np.array([ids[flags].sum() for flags in seen], dtype=np.uint64),
         digest=int(hash_rows(rows, hash_rows(block.points)).sum()),
+        extremes=block.extremes,
     )
 
 
@@ -81,6 +84,10 @@ def _merge(parts: list[Census]) -> Census:
         moments=np.column_stack([counts.sum(axis=0), mean, square]),
         patterns=np.sum([part.patterns for part in parts], axis=0, dtype=np.uint64),
         digest=sum(part.digest for part in parts) % 2**64,
+        extremes={
+            name: sum((part.extremes[name] for part in parts[1:]), first)
+            for name, first in parts[0].extremes.items()
+        },
     )
 
 

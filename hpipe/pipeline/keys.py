@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hpipe import __version__
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.blocks import Block, Reading, add_blocks, tiles_for
 from hpipe.pipeline.census import hash_rows
@@ -16,10 +15,13 @@ from hpipe.pipeline.run import Graph
 from hpipe.readers.sites import Sites
 from hpipe.store.store import Store
 
+#: Raised when a correction changes results, so that stored ones are computed again.
+_EPOCH = 1
+
 
 def key_of(*things: Any) -> str:
     """Return a digest of stores, models, targets and plain values."""
-    text = json.dumps([__version__, *things], default=_plain, sort_keys=True)
+    text = json.dumps([_EPOCH, *things], default=_plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 

@@ -20,6 +20,7 @@ from hpipe.errors import DataError, HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
+from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor
@@ -27,14 +28,14 @@ from hpipe.pipeline.results import Collector, Labeller, Piece, pieces_by_tile, s
 from hpipe.pipeline.routing import Router, route
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.walks import add_downward, add_upward, received, split_posterior
+from hpipe.readers.coordinates import calendar_of, is_time
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_targets
 from hpipe.store.parts import ID, PartRef
 from hpipe.store.store import SAMPLE, Store
 
-#: A tile, and a task's batch of targets, give about this many results.
+#: A tile gives about this many results.
 _TILE_RESULTS = 1 << 18
-_BATCH_RESULTS = 1 << 19
 
 
 def krige(
@@ -52,9 +53,10 @@ def krige(
     check_pair(model, store)
     manifest, sites = store.manifest, targets_for(store, targets)
     warn_of_gaps(model, store)
+    check_memory(manifest, "prediction", here=False)
     # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.
     effort = max(1, manifest.costs[0][0] // 500) if len(manifest.costs) == 1 else 1
-    most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 4)
+    most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 2)
     tiling = tiles_for(sites, max(most // effort // -(-manifest.n_replicates // 8), 256))
     reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)
     counts = route(sites, reading, manifest, gaps_allowed=targets is None)
@@ -65,7 +67,7 @@ def krige(
     blocks = add_blocks(graph, sites, reading, after=upward.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     collector = Collector(graph, tiling, (2,), manifest.n_replicates)
-    batches = list(_batches(counts, _BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
+    batches = list(_batches(counts, BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
     for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
         _, givens = add_downward(
             graph, store, "posterior", (number,), reports, split_posterior, one, buckets=False
@@ -95,6 +97,19 @@ def targets_for(store: Store, targets: Any) -> Sites:
     if targets is None:
         return source_grid(store)
     sites = read_targets(targets, header.geometry, header.covariates)
+    for axis, numbers in zip(header.geometry.axes, sites.coordinates, strict=True):
+        if axis in header.geometry.times:
+            dated = [
+                one
+                for one in sites.labels.variables.values()
+                if one.dims == numbers.dims and is_time(one)
+            ]
+            own = calendar_of(store.labels()[axis].variable)
+            if dated and own not in map(calendar_of, dated):
+                raise DataError(
+                    f"The observations' {axis} is in the {own} calendar, and the targets' is not. "
+                    "Convert it."
+                )
     if along in sites.dims:
         raise DataError(f"The targets vary along {along!r}, the replicates. Select one step of it.")
     return sites

@@ -1,17 +1,30 @@
-"""`loglik`: the log-likelihood and its gradient."""
+"""`loglik` and `submit`: the log-likelihood and its gradient, now or as a future."""
 
 from __future__ import annotations
 
-from typing import Literal, overload
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
 
+from dask.task_spec import TaskRef
+
+from hpipe.errors import HpipeError, NumericalError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import parameters
+from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.run import Graph
+from hpipe.pipeline.run import Graph, current_client
 from hpipe.pipeline.slopes import Objective, add_gradient
 from hpipe.pipeline.walks import add_upward, where_to_run
 from hpipe.store.store import Store
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+Evaluation = tuple[Solution, dict[str, float]]
+
+#: Models share a graph up to about this many tasks.
+_GRAPH_TASKS = 4000
 
 
 @overload
@@ -31,21 +44,96 @@ def loglik(
     is the restricted likelihood.
     """
     objective = Objective(reml=reml)
-    solution, slopes = evaluate(model, store_of(obs), objective, gradient, "likelihood")
-    return (objective.value(solution), slopes) if gradient else objective.value(solution)
+    return _answer(
+        evaluate(model, store_of(obs), objective, gradient, "likelihood"), objective, gradient
+    )
+
+
+def submit(
+    model: Model, obs: Observations, *, gradient: bool = False, reml: bool = False
+) -> Future[Any]:
+    """Start `loglik` on the current cluster, and return its Dask future at once."""
+    store, client, graph, objective = store_of(obs), current_client(), Graph(), Objective(reml=reml)
+    if client is None:
+        raise HpipeError(
+            "There is no cluster to submit to. Start one with hpipe.cluster(), or call loglik."
+        )
+    check_memory(store.manifest, "gradient" if gradient else "likelihood", here=False)
+    task = graph.add(
+        "loglik", (), _answer, _add(graph, model, store, objective, gradient), objective, gradient
+    )
+    future: Future[Any] = client.get(graph.tasks, task.key, sync=False, fifo_timeout="0ms")
+    future.add_done_callback(lambda _: obs)  # keeps a temporary store until the work is done
+    return future
+
+
+def _answer(found: Evaluation, objective: Objective, gradient: bool) -> Any:
+    return (objective.value(found[0]), found[1]) if gradient else objective.value(found[0])
+
+
+def _add(
+    graph: Graph, model: Model, store: Store, objective: Objective, gradient: bool, tag: int = 0
+) -> TaskRef:
+    """Add the upward passes, and if the gradient is wanted the downward ones."""
+    check_pair(model, store)
+    upward = add_upward(graph, store, model, tag)
+    names = tuple(parameters(model, store.manifest.header.geometry)) if gradient else ()
+    slopes = add_gradient(graph, store, upward, objective, tag) if gradient else None
+    return graph.add("evaluation", (tag,), _in_order, upward.solution, slopes, names)
+
+
+def _in_order(solution: Solution, slopes: dict[str, float], names: tuple[str, ...]) -> Evaluation:
+    return solution, {name: slopes[name] for name in names}
 
 
 def evaluate(
     model: Model, store: Store, objective: Objective, gradient: bool, label: str = ""
-) -> tuple[Solution, dict[str, float]]:
-    """Run the upward passes, and if the gradient is wanted the downward ones."""
-    check_pair(model, store)
-    graph = Graph()
-    upward = add_upward(graph, store, model)
-    wanted = [
-        upward.solution,
-        *([add_gradient(graph, store, upward, objective)] if gradient else []),
-    ]
-    solution, *slopes = graph.compute(wanted, label, where=where_to_run(store))
-    names = parameters(model, store.manifest.header.geometry) if gradient else ()
-    return solution, {name: slopes[0][name] for name in names}
+) -> Evaluation:
+    """Return the mean's solution, from which the value follows, and the gradient if wanted."""
+    graph, where = Graph(), where_to_run(store)
+    task = _add(graph, model, store, objective, gradient)
+    check_memory(store.manifest, "gradient" if gradient else "likelihood", here=where == "caller")
+    found: Evaluation = graph.compute([task], label, where=where)[0]
+    return found
+
+
+def evaluate_each(
+    models: Sequence[Model], store: Store, arrive: Callable[[int, Solution | NumericalError], None]
+) -> None:
+    """Call arrive(index, solution) as each model is done, or with the error if it is singular.
+
+    The models share graphs, so one's subtrees keep the workers busy while another's root merges.
+    """
+    manifest, where, objective = store.manifest, where_to_run(store), Objective()
+    if (
+        where == "caller"
+        and manifest.costs[0][1] > 1e8
+        and task_bytes(manifest, "likelihood") < 200e6
+    ):
+        where = "anywhere"  # one part, large enough to repay a task and small enough to run twice
+    check_memory(manifest, "likelihood", here=where == "caller")
+    waiting = dict(enumerate(models))
+
+    def run(indices: list[int]) -> None:
+        def done(position: int, found: Evaluation) -> None:
+            del waiting[indices[position]]
+            arrive(indices[position], found[0])
+
+        graph = Graph()
+        graph.compute(
+            [_add(graph, waiting[i], store, objective, False, i) for i in indices],
+            where=where,
+            each=done,
+        )
+
+    size = max(_GRAPH_TASKS // (len(manifest.splits) * len(manifest.groups) + 2), 2)
+    while batch := list(waiting)[:size]:
+        try:
+            run(batch)
+        except NumericalError:
+            for index in [index for index in batch if index in waiting]:
+                try:
+                    run([index])
+                except NumericalError as error:
+                    del waiting[index]
+                    arrive(index, error)

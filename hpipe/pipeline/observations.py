@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from hpipe import markup
 from hpipe.errors import DataError, ModelError, choices
 from hpipe.model.model import Model
 from hpipe.model.parameters import require_complete
@@ -57,6 +58,9 @@ class Observations:
         return "\n".join(
             ["Observations", *(f"  {name:<11} {fact}" for name, fact in self._facts().items())]
         )
+
+    def _repr_html_(self) -> str:
+        return markup.table("Observations", self._facts().items())
 
 
 def open(store: str | os.PathLike[str]) -> Observations:

@@ -23,6 +23,7 @@ import zarr
 from dask.task_spec import TaskRef
 
 from hpipe.errors import StoreError, choices
+from hpipe.files import write_text
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.tables import write_csv, write_parquet
 from hpipe.store.place import Place
@@ -74,9 +75,12 @@ class Output:
                 import pyarrow.parquet
 
                 return (pyarrow.parquet.read_schema(name).metadata or {})[_KEY.encode()].decode()
+            key, *stamp = json.loads(Path(self.beside("key").url).read_bytes())
+            return key if stamp == _stamp(Path(name)) else None
         return None
 
-    def _beside(self, ending: str) -> Place:
+    def beside(self, ending: str) -> Place:
+        """Return a hidden place next to the output."""
         return Place(f"{self._folder.url}/.{self._name}.{ending}")
 
     def write(self, result: xr.Dataset, label: str) -> None:
@@ -84,7 +88,7 @@ class Output:
         with self.place.writing(), self._locked():
             if self.is_done():
                 return
-            draft = self._beside(f"{self.key[:16]}.partial")
+            draft = self.beside(f"{self.key[:16]}.partial")
             for name in self._folder.names():  # drafts of other results
                 if (
                     name.startswith(f".{self._name}.")
@@ -103,10 +107,10 @@ class Output:
         if not self.place.is_local:
             yield
             return
-        lock = self._beside("lock").url
+        lock = self.beside("lock").url
         with filelock.FileLock(lock):
             yield
-            if self._stored_key() == self.key or self.suffix == ".csv":
+            if self._stored_key() == self.key:
                 with contextlib.suppress(OSError):
                     os.unlink(lock)
 
@@ -114,7 +118,7 @@ class Output:
         files, source = draft.at()
         target = self.place.at()[1]
         if self.place.is_local:
-            old = self._beside("old.partial")
+            old = self.beside("old.partial")
             if os.path.lexists(target):
                 os.rename(target, old.url)
             os.rename(source, target)
@@ -128,7 +132,7 @@ class Output:
         draft.remove("")
 
     def _publish_file(self, draft: Place) -> None:
-        converted = Path(self._beside("file.partial").url)
+        converted = Path(self.beside("file.partial").url)
         result = xr.open_zarr(draft.zarr(), decode_timedelta=False).drop_encoding()
         with dask.config.set(scheduler="synchronous"):
             if self.suffix == ".nc":
@@ -138,8 +142,14 @@ class Output:
                     raise OSError(str(error)) from None
             else:
                 (write_csv if self.suffix == ".csv" else write_parquet)(result, converted)
+        if self.suffix == ".csv":  # which has no place for the key
+            write_text(self.beside("key").url, json.dumps([self.key, *_stamp(converted)]))
         converted.replace(self.place.url)
         shutil.rmtree(draft.url)
+
+
+def _stamp(path: Path) -> list[int]:
+    return [path.stat().st_size, path.stat().st_mtime_ns]
 
 
 def check_suffix(path: str | os.PathLike[str]) -> str:

@@ -20,11 +20,9 @@ from hpipe.errors import NumericalError
 from hpipe.model.mean import Design, design_of
 from hpipe.model.model import Model
 from hpipe.pipeline.census import hash_rows
+from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.store.manifest import Header, Manifest
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
-
-#: One factorization serves at most this many replicates, which bounds a task's memory.
-MOST_REPLICATES = 128
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ def prepare(
     replicates: the dimension of independent realisations.
     covariates: regressors for the mean, as names or as an array (n, q).
     error: each observation's standard deviation on top of the nugget, as a name or numbers.
-    missing: values that mean no data, beside NaN.
+    missing: values that mean no data, beside NaN. An undeclared code such as -9999 is an
+        error, unless NaN is among these.
     anomalies: whether to remove each site's mean over the replicates.
     method: "auto", "fast", "balanced", "precise", "exact", "chen-stein", or a method object.
     select: one label for each further dimension, such as {"level": 500}.
@@ -80,6 +81,12 @@ def prepare(
         raise DataError(
             "Anomalies need at least two replicates. Name their dimension with replicates."
         )
+    if sites.n_replicates > methods.MOST_REPLICATES:
+        raise DataError(
+            f"There are {sites.n_replicates:,} replicates, and a store takes "
+            f"{methods.MOST_REPLICATES:,}. Prepare them in several stores, whose log-likelihoods "
+            "add up."
+        )
     tiling = input_tiles(sites, sites.n_replicates)
     reading = Reading(
         sites.geometry,
@@ -100,7 +107,10 @@ def prepare(
             f"variable, "
             "the selection and the missing values."
         )
-    chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions)
+    if not np.isnan(reading.missing).any():
+        for name, extremes in census.extremes.items():
+            extremes.check(name)
+    chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
     sample = take_sample(stream, census)
     header = _header(sites, census, sample, scales)
     options = (

@@ -1,16 +1,27 @@
-"""Progress bars on standard error, for work done inside `shown()`."""
+"""Progress bars on standard error: in notebooks, at a terminal's prompt, and inside `shown()`."""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
+import importlib.util
 import sys
 from collections.abc import Iterator
 from typing import Any
 
-from dask.callbacks import Callback
+import dask
 
-_shown = contextvars.ContextVar("hpipe_progress", default=False)
+_shown: contextvars.ContextVar[bool | None] = contextvars.ContextVar("hpipe_progress", default=None)
+
+
+def _is_interactive() -> bool:
+    return "ipykernel" in sys.modules or sys.stderr.isatty()
+
+
+def _is_shown() -> bool:
+    """Dask's setting hpipe.progress overrides the guess."""
+    wanted = dask.config.get("hpipe.progress", None) if _shown.get() is None else _shown.get()
+    return _is_interactive() if wanted is None else bool(wanted)
 
 
 @contextlib.contextmanager
@@ -27,35 +38,37 @@ def bar(label: str, **options: Any) -> Any:
     """Return a tqdm bar, which does nothing unless progress is shown and has a label."""
     from tqdm import tqdm
 
+    if "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm  # type: ignore[assignment]
+
     # A log file gets a line now and then, and not a stream of redraws.
     pace = (
-        {"mininterval": 0.1, "delay": 0.3}
-        if sys.stderr.isatty()
+        {"mininterval": 0.1, "delay": 1, "leave": False}
+        if _is_interactive()
         else {"mininterval": 20, "delay": 2}
     )
     return tqdm(
-        desc=label, disable=not (label and _shown.get()), **pace, **{"unit": "task"} | options
+        desc=label, disable=not (label and _is_shown()), **pace, **{"unit": "task"} | options
     )
 
 
 @contextlib.contextmanager
-def local(label: str) -> Iterator[None]:
-    """Follow a computation on one of Dask's local schedulers."""
-    if not (label and _shown.get()):
-        yield
+def local(label: str) -> Iterator[list[Any]]:
+    """Yield the callbacks that follow a computation on one of Dask's local schedulers."""
+    if not (label and _is_shown()):
+        yield []
         return
     with bar(label) as counter:
 
         def start(_graph: Any, state: Any) -> None:
             counter.total = counter.n + sum(len(state[kind]) for kind in ("ready", "waiting"))
 
-        with Callback(start_state=start, posttask=lambda *_: counter.update()):
-            yield
+        yield [(None, start, None, lambda *_: counter.update(), None)]
 
 
 def follow(futures: Any, label: str) -> None:
     """Follow futures on a cluster until they end."""
-    if not (label and _shown.get()):
+    if not (label and _is_shown()):
         return
     from distributed.diagnostics.progressbar import TextProgressBar
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from typing import Any
 import dask.local
 import dask.threaded
 from dask.base import get_scheduler
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hpipe.errors import HpipeError
 from hpipe.pipeline import progress
@@ -38,28 +39,68 @@ class Graph:
         self.tasks[key] = Task(key, _Confined(function), *nested)
         return TaskRef(key)
 
+    def share(self, step: str, thing: Any) -> TaskRef:
+        """Add something that many tasks need, so that it travels to each worker once."""
+        key = (self.name(step),)
+        self.tasks[key] = DataNode(key, thing)
+        return TaskRef(key)
+
     def compute(
-        self, wanted: list[TaskRef], label: str = "", *, where: str = "anywhere"
+        self,
+        wanted: list[TaskRef],
+        label: str = "",
+        *,
+        where: str = "anywhere",
+        each: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
-        """Return these results. `where` may hold the work to "threads" or to the "caller"."""
+        """Return these results, and pass each with its position to `each` as it arrives.
+
+        `where` may hold the work to "threads" or to the "caller".
+        """
         keys = [one.key for one in wanted]
+        where = "caller" if _in_a_task() else where
+        if where == "anywhere" and (client := current_client()):
+            return _gather(client, client.get(self.tasks, keys, sync=False), label, each)
+        positions = {key: position for position, key in enumerate(keys)}
+
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            if each and key in positions:
+                each(positions[key], result)
+
+        # Callbacks are passed and not registered, because registered ones reach every thread.
+        callbacks = [(None, None, None, finished, None)]
         if where == "caller":
             with _caller_alone():
-                return list(dask.local.get_sync(self.tasks, keys))
-        get = get_scheduler() if where == "anywhere" else None
-        client: Any = getattr(get, "__self__", None)
-        if hasattr(client, "gather"):
-            return gather(client, client.get(self.tasks, keys, sync=False), label)
-        with progress.local(label):
-            return list((get or dask.threaded.get)(self.tasks, keys))
+                return list(dask.local.get_sync(self.tasks, keys, callbacks=callbacks))
+        get = (get_scheduler() if where == "anywhere" else None) or dask.threaded.get
+        with progress.local(label) as follower:
+            return list(get(self.tasks, keys, callbacks=callbacks + follower))
 
 
-def gather(client: Any, futures: list[Any], label: str) -> list[Any]:
+def current_client() -> Any:
+    """Return the Client that Dask would compute on, if any."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "gather") else None
+
+
+def _in_a_task() -> bool:
+    """A task that waited for other tasks could hold the last free thread."""
+    state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return hasattr(state, "key")
+
+
+def _gather(
+    client: Any, futures: list[Any], label: str, each: Callable[[int, Any], None] | None
+) -> list[Any]:
     """Wait for futures, and say what to do if workers died under them."""
-    from distributed import KilledWorker
+    from distributed import KilledWorker, as_completed
 
     try:
         progress.follow(futures, label)
+        if each:
+            positions = {future.key: position for position, future in enumerate(futures)}
+            for future in as_completed(futures, loop=client.loop):
+                each(positions[future.key], future.result())
         return list(client.gather(futures))
     except KilledWorker:
         raise HpipeError(

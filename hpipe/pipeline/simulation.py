@@ -8,7 +8,6 @@ number of draws and the number of workers change no draw.
 from __future__ import annotations
 
 import dataclasses
-import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,14 +17,16 @@ import xarray as xr
 
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, ModelError
-from hpipe.model.checks import whole
+from hpipe.model.checks import seed_of, whole
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, check_model
 from hpipe.model.parameters import require_complete
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.joint import joint_store
 from hpipe.pipeline.kriging import targets_for, warn_of_gaps
+from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor
 from hpipe.pipeline.results import Collector, Labeller, pieces_by_tile, source_grid, tiles_of_parts
 from hpipe.pipeline.run import Graph
@@ -88,7 +89,7 @@ def simulate(
     """
     check_model(model)
     draws = whole("draws", draws, 1)
-    seed = secrets.randbits(52) if seed is None else _checked_seed(seed)
+    seed = seed_of(seed)
     source = None if given is None else store_of(given)
     own_grid = targets is None or isinstance(targets, Observations | Sites)
     sites = _targets(model, targets, source, coords, geometry)
@@ -111,12 +112,6 @@ def simulate(
         attrs["hpipe_method"] = name_of(store.manifest.method)
     result = labeller.variable(collector.array(), ("draw",), attrs)
     return result.assign_coords(draw=np.arange(draws)).rename("simulation")
-
-
-def _checked_seed(seed: Any) -> int:
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise ModelError(f"seed is {seed!r}. Give a whole number from 0 to 2**63 - 1.")
-    return int(seed)
 
 
 def _targets(
@@ -151,6 +146,7 @@ def _add_draws(
     collector: Collector, store: Store, requests: list[_Request], conditional: bool
 ) -> None:
     graph, model = collector.graph, requests[0].one.model
+    check_memory(store.manifest, "prediction", here=False)
     tiles = tiles_of_parts(store, collector.tiling)
     upward = add_upward(graph, store, model, latent=True) if conditional else None
     for number, one in enumerate(upward.passes if upward else [requests[0].one]):
@@ -168,7 +164,7 @@ def _draw(
     ref: PartRef,
     request: _Request,
     solution: Solution | None,
-    given: Floats | None,
+    given: Parcel | None,
     *children: Report,
 ) -> tuple[Any, ...]:
     """Return a part's pieces, and then the draws at each child's given points."""
@@ -176,7 +172,7 @@ def _draw(
     posed = pose(ref, request.one, [child.message for child in children])
     part, tree, number = posed.part, posed.part.tree, int(ref.path.rpartition("/")[2])
     field = request.normals(_FIELD, number, replicates, len(tree.points))
-    field[: tree.n_given] = 0.0 if given is None else given
+    field[: tree.n_given] = 0.0 if given is None else given.open()[0]
 
     own = np.arange(part.first_own_row, len(part.rows))
     own = own[part.rows[own, ID] >= 0]
@@ -199,4 +195,4 @@ def _draw(
 
     values = values.T.reshape(len(request.draws), len(replicates), len(own))
     pieces = pieces_by_tile(request.tiling, part.rows[own, ID].astype(np.int64), replicates, values)
-    return pieces, *(field[members] for members in tree.open_members())
+    return pieces, *(Parcel(field[members]) for members in tree.open_members())

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from hpipe.errors import DataError, HpipeError
+from hpipe.plots.figure import Figure, label_of, plain
 from hpipe.readers import coordinates
 
 #: A picture shows no more than about this many sites. Larger fields are thinned.
 _MOST_SITES = 2_000_000
 
 
-def _axes_of(field: xr.DataArray) -> list[str]:
+def axes_of(field: xr.DataArray) -> list[str]:
     dataset = field.to_dataset(name="__field__")
     try:
         return coordinates.usual_coordinates(dataset, field.dims, [])[:2]
@@ -32,17 +32,11 @@ def _axes_of(field: xr.DataArray) -> list[str]:
 def _one_layer(field: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     """Return the first replicate or draw, thinned if need be, and the names of its axes."""
     field = field.isel({dim: 0 for dim in ("draw", "replicate") if dim in field.dims})
-    axes = _axes_of(field)
+    axes = axes_of(field)
     located = {dim for axis in axes for dim in field[axis].dims}
     field = field.isel({dim: 0 for dim in field.dims if dim not in located})
     step = math.ceil((max(field.size, 1) / _MOST_SITES) ** (1 / field.ndim))
     return field.isel({dim: slice(None, None, step) for dim in field.dims}), axes
-
-
-def label_of(variable: xr.DataArray, name: str | None = None) -> str:
-    """Return a name with its units, safe from matplotlib's mathematics."""
-    units = variable.attrs.get("units")
-    return (f"{name or variable.name}" + (f" ({units})" if units else "")).replace("$", r"\$")
 
 
 def draw_field(ax: Any, field: xr.DataArray, axes: list[str], **style: Any) -> Any:
@@ -99,19 +93,19 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
     count, shape = len(panels) + (shown is not None), float(np.clip(y / x, 0.16, 1.2))
     rows, columns = (count, 1) if shape < 0.55 else (1, count)
     width = 9.0 if columns == 1 else 4.2
-    figure = Figure((columns * (width + 1.2), rows * (width * shape + 0.8)), layout="constrained")
+    figure = Figure(columns * (width + 1.2), rows * (width * shape + 0.8))
     style = _value_style(panels[str(names[0])].values)
     everything = ([("data", *shown)] if shown else []) + [
         (name, one, axes) for name, one in panels.items()
     ]
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for ax, (name, one, its_axes) in zip(grid, everything, strict=True):
-        ax.set(title=name.replace("$", r"\$"), facecolor="0.8")
+        ax.set(title=plain(name), facecolor="0.8")
         artist = draw_field(ax, one, its_axes, **({"cmap": "magma"} if name == "sd" else style))
         figure.colorbar(
             artist,
             ax=ax,
-            label=str(one.attrs.get("units", "")).replace("$", r"\$"),
+            label=plain(one.attrs.get("units", "")),
             pad=0.015,
             aspect=12 if columns == 1 else 25,
         )
@@ -122,7 +116,7 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
 def _curve(
     panels: dict[str, xr.DataArray], axis: str, data: tuple[xr.DataArray, list[str]] | None
 ) -> Figure:
-    figure = Figure((10, 3.8), layout="constrained")
+    figure = Figure(10, 3.8)
     ax, (name, line) = figure.subplots(), next(iter(panels.items()))
     order = np.argsort(line[axis].values)
     x, y = line[axis].values[order], line.values[order]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 
 from hpipe.errors import DataError, choices
 from hpipe.model.geometry import Geometry
+from hpipe.readers.columns import FAULT
 
 _SPELLINGS = {
     "longitude": {"lon", "longitude", "long", "lng", "lons", "nav_lon", "xlong", "longitudes"},
@@ -19,10 +21,12 @@ _SPELLINGS = {
     "y": {"y", "northing", "ylocation"},
     "time": {"time", "t", "date", "datetime", "valid_time"},
 }
+_ROWS = ("site", "row")
 _UNITS = {
     "longitude": {"degrees_east", "degree_east", "degree_e", "degrees_e", "degreee", "degreese"},
     "latitude": {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"},
 }
+_UNIT_IN_NAME = re.compile(r"\s*[(\[].*|_(deg|dd|m|km)$")
 _STANDARD_NAMES = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
 
 
@@ -35,13 +39,24 @@ def named(dataset: xr.Dataset, name: Hashable, what: str) -> str:
     raise DataError(f"There is no {name!r} to use as {what}. {choices(name, known)}")
 
 
+def is_usual_name(name: str) -> bool:
+    """Return whether this is a usual spelling of some coordinate."""
+    return any(name.lower() in spellings for spellings in _SPELLINGS.values())
+
+
 def plays(role: str, name: Hashable, variable: xr.Variable) -> bool:
     """Return whether the variable is a longitude, latitude, x, y or time."""
+    attrs = {
+        key: str(variable.attrs.get(key, "")).lower() for key in ("units", "standard_name", "axis")
+    }
+    if attrs["standard_name"].startswith("grid_l"):  # the axes of a rotated pole
+        return False
     return (
-        str(name).lower() in _SPELLINGS[role]
-        or str(variable.attrs.get("units", "")).lower() in _UNITS.get(role, ())
-        or variable.attrs.get("standard_name") == _STANDARD_NAMES.get(role, role)
-        or (role == "time" and is_time(variable))
+        _UNIT_IN_NAME.sub("", str(name).lower()) in _SPELLINGS[role]
+        or attrs["units"] in _UNITS.get(role, ())
+        or attrs["standard_name"] == _STANDARD_NAMES.get(role, role)
+        or attrs["axis"] == {"time": "t"}.get(role, role)
+        or (role == "time" and (is_time(variable) or " since " in attrs["units"]))
     )
 
 
@@ -56,6 +71,12 @@ def find(
     ]
     varying = [name for name in found if dataset[name].ndim] or found
     found = [name for name in varying if name in dataset.coords] or varying
+    for name in found if role in _UNITS else ():
+        if all(plays(one, name, dataset[name].variable) for one in _UNITS):
+            raise DataError(
+                f"The name and the attributes of {name!r} disagree on whether it is the longitude "
+                "or the latitude, so the two may be swapped. Mend the file's attributes."
+            )
     if len(found) > 1:
         raise DataError(
             f"Each of {', '.join(found)} could be the {role}. Name the coordinates with coords."
@@ -72,7 +93,16 @@ def usual_coordinates(
         if len(names) == 2:
             height = [z for z in ("z", "Z") if pair[0] == "x" and z in dataset.coords and z in dims]
             return names + height
-    axes = [str(dim) for dim in dims if dim in dataset.coords and dataset.sizes[dim] > 1]
+        if len(names) == 1 and pair[0] == "longitude" and len(dims) == 1 and dims[0] not in names:
+            raise DataError(
+                f"{names[0]!r} is only one of longitude and latitude. Name the coordinates with "
+                "coords."
+            )
+    axes = [
+        str(dim)
+        for dim in dims
+        if dim in dataset.coords and dataset.sizes[dim] > 1 and dim not in _ROWS
+    ]
     if axes:
         return axes
     for role in ("x", "time"):
@@ -120,9 +150,26 @@ def is_time(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "Mm"
 
 
+def calendar_of(variable: xr.Variable) -> str:
+    """Return the calendar of dates, with one name for those that agree since 1582."""
+    name = str(getattr(_first(variable), "calendar", "")) if variable.dtype.kind == "O" else ""
+    return "standard" if name in ("", "gregorian", "proleptic_gregorian") else name
+
+
+def check_sound(variable: xr.Variable) -> xr.Variable:
+    """Return the variable, unless it is a column of a table that could not be read."""
+    if FAULT in variable.attrs:
+        raise DataError(variable.attrs[FAULT])
+    return variable
+
+
 def as_numbers(name: str, variable: xr.Variable) -> xr.Variable:
     """Return the variable as numbers, with times in days since 1970 of their own calendar."""
-    variable = variable.to_base_variable()
+    variable = check_sound(variable).to_base_variable()
+    if str(variable.attrs.get("units")).startswith("rad") and any(
+        plays(role, name, variable) for role in _UNITS
+    ):
+        return variable.copy(data=np.degrees(variable.data.astype(float)))
     if variable.dtype.kind in "fiub":
         return variable
     if variable.dtype.kind == "O" and hasattr(first := _first(variable), "calendar"):

@@ -2,77 +2,148 @@
 
 from __future__ import annotations
 
+import glob
+import lzma
 import os
+import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import fsspec
 import pandas as pd
 import xarray as xr
 
 from hpipe.errors import DataError
+from hpipe.readers.coordinates import plays
+from hpipe.readers.rotated import with_true_coordinates
+from hpipe.readers.tables import from_frame, read_parquet, read_text_table
 
-SITE = "site"
-_NETCDF_MAGIC = (b"CDF", b"\x89HD")
+_NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def is_paths(source: Any) -> bool:
+    """Return whether this is a list of paths."""
+    return (
+        isinstance(source, list | tuple)
+        and bool(source)
+        and all(isinstance(one, str | os.PathLike) for one in source)
+    )
 
 
 def as_dataset(source: Any) -> xr.Dataset:
-    """Return a path, DataFrame, DataArray or Dataset as a Dataset, without reading its arrays."""
-    if isinstance(source, str | os.PathLike):
-        return open_path(os.fspath(source))
+    """Return paths, a DataFrame, DataArray or Dataset as a Dataset, without reading its arrays."""
+    if isinstance(source, str | os.PathLike) or is_paths(source):
+        paths = [
+            path
+            for one in (source if is_paths(source) else [source])
+            for path in _matches(os.fspath(one))
+        ]
+        source = open_path(paths[0]) if len(paths) == 1 else _joined(paths)
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "value")
     if isinstance(source, pd.DataFrame):
         return from_frame(source)
     if isinstance(source, xr.DataArray):
         clash = source.name is None or source.name in source.coords
-        return source.to_dataset(name="value" if clash else str(source.name))
+        source = source.to_dataset(name="value" if clash else str(source.name))
     if isinstance(source, xr.Dataset):
-        return source
+        return with_true_coordinates(source)
     raise DataError(
         f"Cannot read a {type(source).__name__}. Give a path, an xarray DataArray or Dataset, a "
         "pandas DataFrame, or a pair (X, y)."
     )
 
 
-def from_frame(frame: pd.DataFrame) -> xr.Dataset:
-    """Return a table as a Dataset with one dimension. A named or dated index is a column."""
-    if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-    names = [str(name).strip() for name in frame.columns]
-    for name in names:
-        if names.count(name) > 1:
-            raise DataError(f"The table has more than one column named {name!r}. Rename one.")
-    dim = SITE if SITE not in names else "row"
-    return xr.Dataset({name: (dim, _column(frame.iloc[:, i])) for i, name in enumerate(names)})
+def _matches(pattern: str) -> list[str]:
+    if "://" in pattern:
+        return [pattern]
+    local = os.path.expanduser(pattern)
+    if found := [local] if os.path.exists(local) else sorted(glob.glob(local)):
+        return found
+    raise DataError(f"There is no file or folder {pattern}. Check the path.")
 
 
-def _column(series: pd.Series[Any]) -> Any:
-    if isinstance(series.dtype, pd.DatetimeTZDtype):
-        return series.dt.tz_convert(None).to_numpy()
-    if pd.api.types.is_numeric_dtype(series) and not isinstance(series.dtype, np.dtype):
-        return series.to_numpy(dtype=float, na_value=np.nan)
-    return series.to_numpy()
+def _joined(paths: list[str]) -> xr.Dataset:
+    """Join files along time, in order of time, or tables one below another."""
+    datasets = [open_path(path) for path in paths]
+    first = datasets[0]
+    times = [
+        str(name)
+        for name, one in first.coords.items()
+        if one.ndim < 2 and plays("time", name, one.variable)
+    ]
+    along = (
+        next(iter(first.dims))
+        if len(first.dims) == 1 and not first.coords
+        else times[0]
+        if times
+        else None
+    )
+    if along is None:
+        raise DataError(
+            f"{paths[0]} has no time to join the files along. Join them with xarray, and pass the "
+            "result."
+        )
+    dim = first[along].dims[0] if first[along].ndim else along
+    for path, one in zip(paths, datasets, strict=True):
+        if set(one.variables) != set(first.variables):
+            raise DataError(
+                f"{path} and {paths[0]} hold different variables. Give files of one kind."
+            )
+        for name, variable in one.variables.items():
+            if variable.attrs.get("units") != first[name].attrs.get("units"):
+                raise DataError(
+                    f"{name} has other units in {path} than in {paths[0]}. Convert it, and join "
+                    "the files with xarray."
+                )
+    try:
+        options: dict[str, Any] = {
+            "data_vars": "minimal" if first[along].ndim else "all",
+            "coords": "minimal",
+        }
+        joined = xr.concat(
+            datasets, dim, join="exact", compat="equals", combine_attrs="drop_conflicts", **options
+        )
+    except ValueError:
+        raise DataError(
+            f"The files from {paths[0]} on are not on one grid. Join them with xarray, and pass "
+            "the result."
+        ) from None
+    if along not in joined.coords:
+        for name, variable in joined.variables.items():  # any file's fault is the column's
+            variable.attrs = {
+                key: value for part in datasets for key, value in part[name].attrs.items()
+            }
+        return joined
+    if len(set(joined[along].values.tolist())) < joined.sizes[dim]:
+        raise DataError(
+            f"The files from {paths[0]} on repeat some steps of {along}. Give each step once."
+        )
+    return joined.sortby(along)
 
 
 def open_path(path: str) -> xr.Dataset:
     """Open a zarr store, a netCDF file or a table."""
-    local = Path(path).expanduser()
-    if "://" not in path and not local.exists():
-        raise DataError(f"There is no file or folder {path}. Check the path.")
     try:
-        if "://" in path or local.is_dir():
-            return _open_array(path if "://" in path else str(local), "zarr", consolidated=False)
-        with local.open("rb") as file:
-            head = file.read(4)
-        if head[:3] in _NETCDF_MAGIC:
-            return _open_array(str(local), "netcdf4")
-        return from_frame(pd.read_parquet(local) if head == b"PAR1" else _read_text_table(local))
+        files, name = fsspec.core.url_to_fs(path)
+        if not files.isfile(name):
+            return _open_array(path, "zarr", consolidated=False)
+        head = files.cat_file(name, 0, 4)
+        if head in _NETCDF_MAGIC:
+            return _open_array(path, "netcdf4")
+        return read_parquet(path) if head == b"PAR1" else read_text_table(path)
     except DataError:
         raise
-    except (OSError, ValueError, KeyError, EOFError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        EOFError,
+        ImportError,
+        zlib.error,
+        lzma.LZMAError,
+    ) as error:
         reason = str(error).strip().splitlines()[:1]
         raise DataError(
             f"Cannot read {path} ({''.join(reason)}). Give a zarr store, or a netCDF, CSV or "
@@ -82,15 +153,25 @@ def open_path(path: str) -> xr.Dataset:
 
 def _open_array(path: str, engine: str, **options: Any) -> xr.Dataset:
     options |= {"engine": engine, "chunks": {}, "decode_timedelta": False}
-    try:
-        dataset = xr.open_dataset(path, **options)
-    except (ValueError, OverflowError):  # time units that no calendar can decode
-        dataset = xr.open_dataset(path, decode_times=False, **options)
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        try:
+            dataset = xr.open_dataset(path, **options)
+        except (ValueError, OverflowError):  # time units that no calendar can decode
+            dataset = xr.open_dataset(path, decode_times=False, **options)
     if "hpipe" in dataset.attrs and not dataset.variables:
         raise DataError(f"{path} is already a prepared store. Open it with hpipe.open.")
+    if engine == "netcdf4" and _is_cut_short(path, dataset):
+        raise DataError(
+            f"{path} is shorter than its variables need, so it was cut short. Copy it again."
+        )
     return dataset
 
 
-def _read_text_table(path: Path) -> pd.DataFrame:
-    separator = "\t" if ".tsv" in path.suffixes else ","
-    return pd.read_csv(path, sep=separator, index_col=False)
+def _is_cut_short(path: str, dataset: xr.Dataset) -> bool:
+    """The netCDF library reads what is missing from a classic file as zeros."""
+    with Path(path).open("rb") as file:
+        classic = file.read(3) == b"CDF"
+    stored = [one for one in dataset.variables.values() if "dtype" in one.encoding]
+    return classic and os.path.getsize(path) < sum(
+        one.size * one.encoding["dtype"].itemsize for one in stored
+    )

@@ -10,9 +10,12 @@ import xarray as xr
 
 from hpipe.errors import DataError, choices
 from hpipe.readers import coordinates
+from hpipe.readers.columns import FAULT
 from hpipe.readers.coordinates import as_numbers, named
-from hpipe.readers.files import SITE, as_dataset
+from hpipe.readers.files import as_dataset, is_paths
+from hpipe.readers.long import refuse_unused_time, widened
 from hpipe.readers.sites import Sites
+from hpipe.readers.tables import SITE
 
 REPLICATE = "replicate"
 
@@ -122,6 +125,9 @@ def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
     """Return the dataset at one label of each named dimension, or one position if it has none."""
     for name, label in selection.items():
         dim = named(dataset, name, "a selection")
+        if dim not in dataset.dims and dataset[dim].ndim < 2:
+            dataset = _where_equal(dataset, dim, label)
+            continue
         try:
             if dim in dataset.coords and dataset[dim].dtype.kind in "fiu":
                 label = (
@@ -130,9 +136,26 @@ def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
                     else float(label)
                 )
             dataset = dataset.sel({dim: label if dim in dataset.coords else int(label)})
+            dataset = dataset.squeeze(dim) if dataset.sizes.get(dim) == 1 else dataset
         except (KeyError, IndexError, ValueError, TypeError):
             raise DataError(f"{dim} has no {label}. {choices('', dataset[dim].values)}") from None
     return dataset
+
+
+def _where_equal(dataset: xr.Dataset, name: str, label: Any) -> xr.Dataset:
+    """Return the rows at which a column, or a coordinate that is no dimension, has this label."""
+    column = dataset[name].values
+    try:
+        rows = np.flatnonzero(
+            column == np.array(label, dtype=column.dtype if column.dtype.kind in "fMO" else float)
+        )
+    except (TypeError, ValueError):
+        rows = np.arange(0)
+    if not len(rows):
+        raise DataError(
+            f"{name} has no {label}. {choices('', dict.fromkeys(column.ravel()[:1000]))}"
+        )
+    return dataset.isel(dict.fromkeys(dataset[name].dims, rows))
 
 
 def read_observed(
@@ -147,7 +170,7 @@ def read_observed(
     selection: Mapping[str, Any] | None = None,
 ) -> Sites:
     """Return the source's sites. The options are those of `prepare`."""
-    if isinstance(source, tuple | list):
+    if isinstance(source, tuple | list) and not is_paths(source):
         dataset = _from_arrays(source, listed(coords), geometry == "sphere")
         coords, value = [str(name) for name in dataset.coords], "value"
         if dataset.value.ndim == 2:
@@ -166,13 +189,34 @@ def read_observed(
     value = _value_name(dataset, value, [*axes, *extras, error_name])
     if replicates is not None:
         replicates = named(dataset, replicates, "the replicates")
+        if dataset[value].ndim == 1 and dataset[replicates].dims == dataset[value].dims != (
+            replicates,
+        ):
+            if any(
+                not (one is None or isinstance(one, str) or np.isscalar(one))
+                for one in [error, *extras.values()]
+            ):
+                raise DataError(
+                    "In a long table, covariates and errors are columns. Give their names."
+                )
+            axes = axes or coordinates.usual_coordinates(
+                dataset, dataset[value].dims, [value, replicates]
+            )
+            dataset = widened(
+                dataset,
+                value,
+                replicates,
+                [*dict.fromkeys([*axes, *extras]), *[error_name] * isinstance(error, str)],
+            )
         if replicates not in dataset[value].dims:
             raise DataError(
                 f"{value!r} has no dimension {replicates!r} to use as the replicates. "
                 + choices(replicates, dataset[value].dims)
             )
     dims = tuple(str(dim) for dim in dataset[value].dims if dim != replicates)
-    axes = axes or coordinates.usual_coordinates(dataset, dims, [value, error_name])
+    if not axes:
+        axes = coordinates.usual_coordinates(dataset, dims, [value, error_name])
+        refuse_unused_time(dataset, value, axes, [*axes, *extras])
     for name, given in [*extras.items(), (error_name, error)]:
         if given is not None and not isinstance(given, str):
             dataset = _attach(dataset, name, given, dims)
@@ -180,7 +224,7 @@ def read_observed(
     space = coordinates.geometry_of(dataset, axes, geometry)
     per_site = [*axes, *extras, *([] if error is None else [error_name])]
     _check_dimensions(dataset, value, dims, axes, per_site)
-    labels = labels_of(dataset, dataset[value].dims, axes, dataset[value].attrs.get("grid_mapping"))
+    labels = labels_of(dataset, dataset[value].dims, axes, grid_mapping_of(dataset[value]))
     values = xr.DataArray(as_numbers(value, dataset[value].variable), name=value)
     values.attrs, values.encoding = dataset[value].attrs, {}
     return Sites(
@@ -198,17 +242,32 @@ def read_observed(
     )
 
 
+def grid_mapping_of(field: xr.DataArray | xr.Dataset) -> Any:
+    """xarray moves the attribute into the encoding when it is asked to decode all coordinates."""
+    return field.attrs.get("grid_mapping") or field.encoding.get("grid_mapping")
+
+
 def labels_of(
     dataset: xr.Dataset, dims: Sequence[Any], axes: Sequence[str], mapping: Any
 ) -> xr.Dataset:
-    """Return the coordinates over these dimensions, and the grid mapping of this name."""
+    """Return the coordinates and names over these dimensions, and this grid mapping."""
     inside = [name for name, one in dataset.coords.items() if set(one.dims) <= set(dims)]
     mappings = [mapping] if isinstance(mapping, str) and mapping in dataset.variables else []
-    names = dict.fromkeys([*inside, *axes, *mappings])
+    texts = [
+        name
+        for name, one in dataset.data_vars.items()
+        if one.dims == tuple(dims)
+        and one.ndim == 1
+        and one.dtype.kind in "OU"
+        and one.chunks is None
+    ]
+    names = dict.fromkeys([*inside, *axes, *texts, *mappings])
     labels = xr.Dataset(coords={name: dataset[name].variable.to_base_variable() for name in names})
     labels = labels.drop_encoding()
     for variable in labels.variables.values():
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        variable.attrs = {
+            key: value for key, value in variable.attrs.items() if key not in ("bounds", FAULT)
+        }
     return labels.assign_attrs({"grid_mapping": mapping} if mappings else {})
 
 

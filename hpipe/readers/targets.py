@@ -15,9 +15,10 @@ from hpipe.errors import DataError, choices
 from hpipe.model.geometry import Geometry
 from hpipe.readers import coordinates
 from hpipe.readers.coordinates import as_numbers, named
-from hpipe.readers.files import SITE, as_dataset
-from hpipe.readers.observed import array_of_sites, labels_of, listed, numbers
+from hpipe.readers.files import as_dataset
+from hpipe.readers.observed import array_of_sites, grid_mapping_of, labels_of, listed, numbers
 from hpipe.readers.sites import Sites
+from hpipe.readers.tables import SITE
 
 _LABELLED = (str, os.PathLike, pd.DataFrame, xr.DataArray, xr.Dataset)
 
@@ -132,7 +133,7 @@ def _sites(
     fields = [one for one in dataset.data_vars.values() if located <= set(one.dims)]
     order = fields[0].dims if fields else dataset.dims
     dims = tuple(str(dim) for dim in order if dim in located)
-    mapping = (fields[0] if fields else dataset).attrs.get("grid_mapping")
+    mapping = grid_mapping_of(fields[0] if fields else dataset)
     return Sites(
         geometry=geometry,
         dims=dims,

@@ -72,8 +72,9 @@ class Manifest:
     splits: tuple[tuple[int, float] | None, ...]
     #: The CRC-32 of each part, and last that of the sample.
     checksums: tuple[int, ...]
-    #: For each part: its points, the floating-point operations of a likelihood, its largest front.
-    costs: tuple[tuple[int, int, int], ...]
+    #: For each part: its points, the floating-point operations of a likelihood, its largest front,
+    #: and the length of the workspace of a likelihood, a gradient and a prediction.
+    costs: tuple[tuple[int, ...], ...]
 
     @cached_property
     def outline(self) -> Outline:

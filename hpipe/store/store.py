@@ -92,7 +92,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _mark(place: Place) -> dict[str, Any] | None:
+def mark_of(place: Place) -> dict[str, Any] | None:
     """Return what hpipe wrote in the root's attributes, if this is one of its stores."""
     files, name = place.at("zarr.json")
     try:
@@ -109,7 +109,7 @@ def _set_mark(place: Place, mark: dict[str, Any]) -> None:
 
 def open_store(place: Place) -> Store:
     """Open a finished store."""
-    mark = _mark(place)
+    mark = mark_of(place)
     if mark is None:
         files, root = place.at()
         if not files.exists(root):
@@ -132,7 +132,7 @@ def open_store(place: Place) -> Store:
 
 def existing(place: Place) -> dict[str, Any] | None:
     """Return the mark of the finished store at this place. Raise if something else is there."""
-    mark = _mark(place)
+    mark = mark_of(place)
     files, root = place.at()
     if mark is None and (files.isfile(root) or set(place.names()) - {_LOCK}):
         raise StoreError(
@@ -160,7 +160,7 @@ def locked(place: Place) -> Iterator[None]:
 @contextlib.contextmanager
 def new_generation(place: Place) -> Iterator[str]:
     """Yield a fresh group's name. Afterwards only the manifest's generation is left."""
-    if _mark(place) is None:
+    if mark_of(place) is None:
         _set_mark(place, {"version": VERSION, "finished": False})
     generation = f"g{uuid.uuid4().hex[:12]}"
     _sweep(place)
@@ -174,7 +174,7 @@ def new_generation(place: Place) -> Iterator[str]:
 
 
 def _sweep(place: Place) -> None:
-    current = (_mark(place) or {}).get("generation")
+    current = (mark_of(place) or {}).get("generation")
     for name in place.names():
         if (
             len(name) == 13

@@ -16,6 +16,8 @@ AUTO_EXACT_SITES = 4_000
 MOST_EXACT_SITES = 25_000
 MOST_TREE_DIMENSIONS = 4
 SUBTREE_SITES = 20_480
+#: With more replicates than the first, subtrees shrink so that a task holds no more values.
+_ROOMY_REPLICATES, MOST_REPLICATES = 256, 20_000
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def check_method(method: object) -> None:
         raise ModelError(f"Unknown method {method!r}. {choices(method, names)}")
 
 
-def resolve(method: str | Method, n_sites: int, dimensions: int) -> Method:
+def resolve(method: str | Method, n_sites: int, dimensions: int, n_replicates: int = 1) -> Method:
     """Return the method to use on this many sites."""
     if method == "auto":
         method = "exact" if n_sites <= AUTO_EXACT_SITES else "balanced"
@@ -90,12 +92,17 @@ def resolve(method: str | Method, n_sites: int, dimensions: int) -> Method:
             f"Tree methods take at most {MOST_TREE_DIMENSIONS} dimensions, and the sites have "
             f'{dimensions}. Use method "exact", or make some coordinates covariates.'
         )
+    if n_replicates > _ROOMY_REPLICATES and isinstance(found, Separators | ChenStein):
+        most = max(SUBTREE_SITES * _ROOMY_REPLICATES // n_replicates, 64)
+        return dataclasses.replace(found, subtree=min(found.subtree, most))
     return found
 
 
 def name_of(method: Method) -> str:
     """Return a preset's name, or else the method as it is written in Python."""
-    return next((name for name, preset in PRESETS.items() if preset == method), repr(method))
+    return next(
+        (name for name, preset in PRESETS.items() if repr(preset) == repr(method)), repr(method)
+    )
 
 
 def to_table(method: Method) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""hpipe in the idioms of xarray and scikit-learn."""

@@ -1,0 +1,155 @@
+"""Many likelihoods: `sweep` over models, and `LogLikelihood` for other people's algorithms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hpipe import __version__
+from hpipe.errors import HpipeWarning, ModelError, NumericalError, choices
+from hpipe.inference.fitting import fit_store
+from hpipe.inference.recall import Recall
+from hpipe.model.geometry import Geometry
+from hpipe.model.model import Model
+from hpipe.model.parameters import parameters, with_parameters
+from hpipe.pipeline import progress
+from hpipe.pipeline.likelihood import loglik
+from hpipe.pipeline.observations import Observations, check_pair, store_of
+
+
+def sweep(
+    models: Model | Iterable[Model],
+    obs: Observations,
+    *,
+    store: str | os.PathLike[str] | None = None,
+    over: Mapping[str, Sequence[float]] | None = None,
+    profile: bool = False,
+    reml: bool = False,
+) -> xr.Dataset:
+    """Return a Dataset with `loglik`, one per model, in order, labelled by the parameters.
+
+    store: a folder or URL that keeps each result as it arrives. A later sweep repeats none.
+    over: values by parameter name. Then `models` is one model, and the result is on their grid.
+    profile: whether to maximise over the parameters that a model leaves out. Their estimates
+        are in the result too.
+    A model whose covariance is singular gets NaN, with a warning.
+    """
+    source = store_of(obs)
+    geometry = source.manifest.header.geometry
+    listed, axes = _models(models, over, geometry)
+    for model in [] if profile else listed:
+        check_pair(model, source)
+    recall, values, failures = Recall(source, store), np.full(len(listed), np.nan), []
+    with progress.bar("sweep", unit="model", total=len(listed)) as counter:
+        found = (
+            _profile(listed, recall, reml, counter)
+            if profile
+            else recall.solutions(listed, counter.update)
+        )
+    for index, one in enumerate(found):
+        if isinstance(one, NumericalError):
+            failures.append(one)
+        else:
+            values[index] = one if isinstance(one, float) else one.loglik(reml)
+    if failures:
+        warnings.warn(
+            f"The log-likelihood is NaN for {len(failures)} of the models. {failures[0]}",
+            HpipeWarning,
+            stacklevel=2,
+        )
+
+    dims, shape = tuple(axes), tuple(map(len, axes.values()))
+    result = xr.Dataset(
+        {"loglik": (dims, values.reshape(shape))}, axes, {"hpipe_version": __version__}
+    )
+    given = [parameters(model, geometry) for model in listed]
+    for name in dict.fromkeys(name for one in given for name in one if name not in axes):
+        column = np.array([one.get(name) for one in given], dtype=float).reshape(shape)
+        result.coords[name] = (dims, column)
+    return result
+
+
+def _models(
+    models: Any, over: Mapping[str, Any] | None, geometry: Geometry
+) -> tuple[list[Model], dict[str, Any]]:
+    if not over:
+        listed = (
+            list(models)
+            if isinstance(models, Iterable) and not isinstance(models, str)
+            else [models]
+        )
+        return listed, {"model": np.arange(len(listed))}
+    known, axes = parameters(models, geometry), {}
+    for name, values in over.items():
+        if name not in known:
+            raise ModelError(
+                f"The model has no parameter {name!r} to sweep. {choices(name, known)}"
+            )
+        try:
+            axes[name] = np.array(values, dtype=float).reshape(len(values))
+        except (TypeError, ValueError):
+            raise ModelError(
+                f"The values of {name} are {values!r}. Give a list of numbers."
+            ) from None
+    points = itertools.product(*axes.values())
+    return [
+        with_parameters(models, geometry, dict(zip(axes, point, strict=True))) for point in points
+    ], axes
+
+
+def _profile(models: list[Model], recall: Recall, reml: bool, counter: Any) -> list[Any]:
+    """Replace each model by its fit, and return the maxima."""
+    found: list[Any] = []
+    for index, model in enumerate(models):
+        try:
+            fit = fit_store(model, recall.store, None, reml, recall.evaluate)
+            if not fit.converged:
+                warnings.warn(f"The fit of {model} did not converge.", HpipeWarning, stacklevel=3)
+            models[index] = fit.model
+            found.append(fit.loglik)
+        except NumericalError as error:
+            found.append(error)
+        counter.update()
+    return found
+
+
+class LogLikelihood:
+    """The log-likelihood as a function of a vector, for SciPy and emcee. It can be pickled.
+
+    The vector holds the parameters that the model leaves out, in the order of `.names`, or
+    with `log=True` their logarithms. One outside its range, such as a negative variance, gives -∞.
+    """
+
+    def __init__(
+        self, model: Model, obs: Observations, *, log: bool = False, reml: bool = False
+    ) -> None:
+        self._model, self._obs, self._log, self._reml = model, obs, log, reml
+        self._geometry = store_of(obs).manifest.header.geometry
+        self.names = tuple(
+            name for name, value in parameters(model, self._geometry).items() if value is None
+        )
+
+    def model(self, vector: Any) -> Model:
+        """Return the complete model at this vector."""
+        values = np.exp(vector) if self._log else np.asarray(vector, dtype=float)
+        return with_parameters(
+            self._model, self._geometry, dict(zip(self.names, values.tolist(), strict=True))
+        )
+
+    def __call__(self, vector: Any) -> float:
+        if np.shape(vector) != (len(self.names),) or np.isnan(vector).any():
+            raise ModelError(
+                f"The vector is {vector!r}. Give one number for each of {', '.join(self.names)}."
+            )
+        try:
+            model = self.model(vector)
+        except ModelError:
+            return -math.inf
+        return loglik(model, self._obs, reml=self._reml)

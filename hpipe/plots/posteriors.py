@@ -1,0 +1,74 @@
+"""Pictures of posterior draws."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from hpipe.errors import DataError
+from hpipe.plots import maps
+from hpipe.plots.figure import Figure, label_of, plain
+
+_MOST_DRAWS, _MOST_SITES = 1000, 5000
+
+
+def traces(posterior: xr.Dataset) -> Figure:
+    """Plot each parameter's chains, from `mcmc` or `gibbs`, beside its histogram."""
+    names = [name for name, one in posterior.data_vars.items() if one.dims == ("chain", "draw")]
+    if not names:
+        raise DataError(
+            "There are no parameters over chain and draw. Give the result of mcmc or gibbs."
+        )
+    figure = Figure(9, 0.5 + 1.2 * len(names))
+    grid = figure.subplots(
+        len(names), 2, squeeze=False, sharey="row", sharex="col", width_ratios=[5, 1]
+    )
+    for name, (line, side) in zip(names, grid, strict=True):
+        values = posterior[name].values
+        line.plot(values.T, linewidth=0.5, alpha=0.8)
+        line.set_title(plain(name), loc="left", fontsize=10)
+        side.hist(values.ravel(), 30, orientation="horizontal", color="0.5")
+        side.set(xticks=[])
+    grid[-1, 0].set(xlabel="draw")
+    return figure
+
+
+def band(posterior: xr.Dataset, name: str = "f") -> Figure:
+    """Plot the mean and the 95% band of a curve from `gibbs`, or a surface's mean and sd."""
+    if name not in posterior or posterior[name].ndim < 3:
+        raise DataError(f"There is no function {name!r} among the draws. Give the result of gibbs.")
+    draws = posterior[name]
+    draws = draws.isel(
+        draw=slice(None, None, math.ceil(draws.sizes["draw"] * draws.sizes["chain"] / _MOST_DRAWS))
+    )
+    if draws.ndim == 3:
+        draws = draws[..., :: math.ceil(draws.shape[2] / _MOST_SITES)]
+    draws, over = draws.compute(), ("chain", "draw")
+    axes = maps.axes_of(draws.mean(over))
+    if len(axes) > 1:
+        return maps.field(xr.Dataset({"prediction": draws.mean(over), "sd": draws.std(over)}))
+    draws, figure = draws.sortby(axes[0]), Figure(10, 3.8)
+    ax, x = figure.subplots(), draws[axes[0]]
+    if "observed" in posterior and name == "f":
+        ax.plot(
+            posterior["observed"][axes[0]],
+            posterior["observed"],
+            ".",
+            color="0.6",
+            markersize=2,
+            label="data",
+        )
+    ax.fill_between(
+        x,
+        *np.quantile(draws, [0.025, 0.975], axis=(0, 1)),
+        alpha=0.4,
+        linewidth=0,
+        label="95% band",
+        zorder=3,
+    )
+    ax.plot(x, draws.mean(over), linewidth=1, label="posterior mean", zorder=4)
+    ax.set(xlabel=label_of(x), ylabel=label_of(draws))
+    ax.legend()
+    return figure
