@@ -29,6 +29,9 @@ if TYPE_CHECKING:
         Wendland,
     )
     from hpipe.model.model import Model
+    from hpipe.operators.covariance import covariance
+    from hpipe.operators.function import hodlr_matrix
+    from hpipe.operators.updates import low_rank_factor
     from hpipe.pipeline.averages import average
     from hpipe.pipeline.cluster import cluster
     from hpipe.pipeline.kriging import krige
@@ -37,7 +40,8 @@ if TYPE_CHECKING:
     from hpipe.pipeline.prepare import prepare
     from hpipe.pipeline.simulation import simulate
     from hpipe.readers.targets import grid
-    from hpipe.tree.methods import ChenStein, Separators
+    from hpipe.sampler.gibbs import gibbs
+    from hpipe.tree.methods import HODLR, ChenStein, Separators
 
 __version__ = "0.1.0"
 
@@ -47,6 +51,7 @@ _HOMES = {
     "Custom": "model.direct",
     "Exponential": "model.kernels",
     "Fit": "inference.fitting",
+    "HODLR": "tree.methods",
     "HpipeError": "errors",
     "HpipeWarning": "errors",
     "LogLikelihood": "inference.sweeps",
@@ -64,12 +69,16 @@ _HOMES = {
     "accuracy": "inference.accuracy",
     "average": "pipeline.averages",
     "cluster": "pipeline.cluster",
+    "covariance": "operators.covariance",
     "cross_validate": "inference.validation",
     "evidence": "inference.bayes",
     "fit": "inference.fitting",
+    "gibbs": "sampler.gibbs",
     "grid": "readers.targets",
+    "hodlr_matrix": "operators.function",
     "krige": "pipeline.kriging",
     "loglik": "pipeline.likelihood",
+    "low_rank_factor": "operators.updates",
     "mcmc": "inference.bayes",
     "open": "pipeline.observations",
     "prepare": "pipeline.prepare",

@@ -152,7 +152,7 @@ def _source_options(add: Any) -> None:
         "--method",
         default="auto",
         metavar="M",
-        help="auto, fast, balanced, precise, exact or chen-stein",
+        help="auto, fast, balanced, precise, exact, chen-stein or hodlr",
     )
 
 

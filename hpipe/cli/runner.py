@@ -98,3 +98,23 @@ class _Run:
         self.report.section("Posterior", text=(text := analyses.posterior_lines(result)))
         self.report.picture("The chains", plots.traces, result)
         return text
+
+    def gibbs(self, ranges: Any = None, seed: int = 0, **options: Any) -> str:
+        options |= {
+            "ranges": None if ranges is None else analyses.values_of("ranges", ranges),
+            "seed": seed,
+        }
+        result = hpipe.gibbs(
+            self.written,
+            self.obs,
+            targets=self.workflow.targets,
+            store=self.folder / "gibbs.zarr",
+            overwrite=self.overwrite,
+            **options,
+        )
+        self.report.section(
+            "Posterior of the function", text=(text := analyses.posterior_lines(result))
+        )
+        self.report.picture("The function", plots.band, result)
+        self.report.picture("The chains", plots.traces, result)
+        return text

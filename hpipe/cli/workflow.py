@@ -31,6 +31,17 @@ STEPS: dict[str, dict[str, Any]] = {
     "validate": {"blocks": _NUMBER, "folds": int, "seed": int},
     "sweep": {"over": dict, "profile": bool, "reml": bool},
     "mcmc": {"priors": dict, "draws": int, "warmup": int, "chains": int, "seed": int},
+    "gibbs": {
+        "priors": dict,
+        "terms": list,
+        "ranges": (list, str),
+        "update": str,
+        "draws": int,
+        "warmup": int,
+        "chains": int,
+        "thin": int,
+        "seed": int,
+    },
 }
 _TABLES: dict[str, dict[str, Any]] = {
     "source": {
@@ -186,7 +197,14 @@ def _steps(
                 f"table."
             )
     for step in listed:
-        for name, least in {"draws": 1, "chains": 1, "folds": 2, "warmup": 0, "seed": 0}.items():
+        for name, least in {
+            "draws": 1,
+            "thin": 1,
+            "chains": 1,
+            "folds": 2,
+            "warmup": 0,
+            "seed": 0,
+        }.items():
             whole(f"{name} in [{step}]", tables[step].get(name, least), least)
         for name, prior in tables[step].get("priors", {}).items():
             check_prior(name, prior)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.callback import answer_of, call_back, register
+from hpipe.engine.callback import Answer, answer_of, call_back, register
 from hpipe.engine.direct import ADD, SET, DirectTerms
 from hpipe.engine.lanes import WIDTH, load, splat, store
 from hpipe.engine.table import PIECES, look_up, sample_distances, tabulate
 from hpipe.engine.views import block
 from hpipe.engine.workspace import aligned
-from hpipe.jit import compiled
+from hpipe.jit import compiled, entry
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Kernel, Term
@@ -62,6 +62,18 @@ def covariance_of(
     return Covariance(
         variances, tables, shaped, metrics, JITTER * float(variances.sum()), direct, handle
     )
+
+
+def answered_by(answer: Answer) -> Covariance:
+    """Return a kernel on one axis whose every block comes from Python."""
+    tables, no, yes = np.zeros((1, 1, 1, 1)), np.array([False]), np.array([True])
+    return Covariance(np.ones(1), tables, no, np.ones((1, 1)), 0.0, yes, register(answer))
+
+
+def is_compact(kernel: Covariance) -> bool:
+    """Return whether some tabulated term vanishes beyond its range."""
+    beyond = kernel.tables[~kernel.direct, VALUE, kernel.tables.shape[2] // 2]
+    return not beyond.any(axis=1).all()
 
 
 def prior_variance(kernel: Covariance, points: Floats) -> Floats:
@@ -126,3 +138,23 @@ def fill(out: Floats, kernel: Covariance, rows: Floats, columns: Floats, upper: 
                 squared = squared_distances(rows, i, columns, j, first, first + dimensions)
                 value = variance * look_up(kernel.tables, term * TABLES + VALUE, squared)
                 store(out, i, j, value + load(out, i, j) if term else value)
+
+
+@entry
+def _fill_block(out: Floats, kernel: Covariance, rows: Floats, columns: Floats) -> None:
+    (m, n), axes = out.shape, len(rows)
+    fill(
+        block(out, 0, 0, m, n),
+        kernel,
+        block(rows, 0, 0, axes, m),
+        block(columns, 0, 0, axes, n),
+        False,
+    )
+
+
+def block_between(kernel: Covariance, rows: Floats, columns: Floats) -> Floats:
+    """Return k(rows, columns) to Python, for scaled points held as (coordinates, points)."""
+    out = np.empty((rows.shape[1], columns.shape[1]))
+    _fill_block(out, kernel, np.array(rows, order="C"), np.array(columns, order="C"))
+    answer_of(kernel.handle)
+    return out

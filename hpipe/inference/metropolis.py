@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
 from hpipe.arrays import Flags, Floats
 
@@ -19,8 +22,9 @@ class Proposals:
     """
 
     def __init__(self, centre: Floats, root: Floats) -> None:
-        self.centre, self.root, self.scale = centre, root, 2.4 / math.sqrt(len(centre))
-        self._seen: list[Floats] = []
+        self.centre, self.root, self.scale = centre, root, 2.4 / math.sqrt(len(centre) or 1)
+        #: Steps so far, and over the current window the count and the first two moments.
+        self._steps, self._moments = 0, np.zeros((len(centre) + 1, len(centre) + 1))
         self._walked: Any = None
 
     def starts(self, chains: int, random: np.random.Generator) -> Floats:
@@ -44,12 +48,53 @@ class Proposals:
         return np.asarray(-(_FREEDOM + len(self.centre)) / 2 * np.log1p(squares / _FREEDOM))
 
     def learn(self, points: Floats, moves: Flags) -> None:
-        """Steer the steps to an acceptance of 0.3, and now and then take the chains' own shape."""
-        self._seen.append(points)
-        count, p = len(self._seen), len(self.centre)
-        self.scale *= math.exp(((moves - 0.3) * self._walked).mean() / math.sqrt(1 + count % 50))
-        if count % 50 == 0:
-            later = np.vstack(self._seen[count // 3 :])
-            trust = len(later) / (len(later) + 20 * p)
-            spread = trust * np.cov(later.T).reshape(p, p) + (1 - trust) * self.root @ self.root.T
-            self.centre, self.root = later.mean(axis=0), np.linalg.cholesky(spread).astype(float)
+        """Steer towards an acceptance of 0.3, and take the chains' shape in doubling windows."""
+        self._steps += 1
+        self.scale *= math.exp(
+            ((moves - 0.3) * self._walked).mean() / math.sqrt(1 + self._steps % 25)
+        )
+        table = np.column_stack([np.ones(len(points)), points - self.centre])
+        self._moments += table.T @ table
+        if self._steps % 25 == 0 and (self._steps // 25).bit_count() == 1 and self._steps > 25:
+            count, shift = self._moments[0, 0], self._moments[0, 1:] / self._moments[0, 0]
+            trust = count / (count + 20 * len(shift))
+            spread = self._moments[1:, 1:] / count - np.outer(shift, shift)
+            root = np.linalg.cholesky(trust * spread + (1 - trust) * self.root @ self.root.T)
+            self.restart(self.centre + shift, root.astype(float))
+
+    def restart(self, centre: Floats, root: Floats) -> None:
+        self.centre, self.root, self.scale = centre, root, 2.4 / math.sqrt(len(centre))
+        self._moments[:] = 0.0
+
+    def state(self) -> list[Any]:
+        return [self.centre, self.root, self._moments, self.scale, self._steps]
+
+    def restore(self, state: list[Any]) -> None:
+        self.centre, self.root, self._moments = state[:3]
+        self.scale, self._steps = float(state[3]), int(state[4])
+
+
+def peak_of(density: Callable[[Floats], float], start: Floats) -> tuple[Floats, Floats]:
+    """Return about the mode of a log density, and a root of the covariance about it.
+
+    The coordinates are standard normal under the prior, so no variance is above one.
+    """
+    p = len(start)
+    options = {
+        "maxfev": 25 * p,
+        "xatol": 0.01,
+        "fatol": 0.3,
+        "initial_simplex": start + 0.5 * np.eye(p + 1, p, -1),
+    }
+    top = minimize(lambda z: min(-density(z), 1e300), start, method="Nelder-Mead", options=options)
+    steps, curvature = 0.05 * np.eye(p), np.zeros((p, p))
+
+    def along(step: Floats) -> float:
+        return float(-2 * top.fun - density(top.x + step) - density(top.x - step)) / 0.05**2
+
+    diagonal = [along(step) for step in steps]
+    for i, j in itertools.combinations(range(p), 2):
+        curvature[i, j] = (along(steps[i] + steps[j]) - diagonal[i] - diagonal[j]) / 2
+    curvature += curvature.T + np.diag(diagonal)
+    values, vectors = np.linalg.eigh(curvature if np.isfinite(curvature).all() else 25 * np.eye(p))
+    return top.x, vectors / np.sqrt(np.maximum(np.abs(values), 1.0))

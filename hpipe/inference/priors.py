@@ -74,7 +74,7 @@ class Priors:
             np.where(z < 0, law.ppf(ndtr(z)), law.isf(ndtr(-z)))
             for law, z in zip(self.laws.values(), points.T, strict=True)
         ]
-        return np.array(columns).reshape(points.shape[::-1]).T
+        return np.array(columns, dtype=float).reshape(points.shape[::-1]).T
 
     def point_of(self, values: Mapping[str, float]) -> Floats:
         return np.array([ndtri(law.cdf(values[name])) for name, law in self.laws.items()])

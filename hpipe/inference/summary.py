@@ -10,7 +10,7 @@ import pandas as pd
 
 from hpipe import markup
 from hpipe.arrays import Floats
-from hpipe.model.mean import Solution
+from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of
 from hpipe.pipeline.posing import design_for
@@ -67,19 +67,23 @@ class Fit:
         return markup.table(title, self._rows(), _HEADS, notes)
 
 
+def mean_names(design: Design, header: Header) -> list[str]:
+    geometry = header.geometry
+    axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
+    names = ["mean"] * design.intercept
+    for name in [*(axes if design.linear else ()), *header.covariates]:
+        names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
+    return names
+
+
 def mean_estimates(
     model: Model, header: Header, solution: Solution
 ) -> tuple[dict[str, float], Floats]:
     """Return the coefficients of the raw regressors by name, and their covariance."""
-    design, geometry = design_for(model, header), header.geometry
-    axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
-    slopes = [*(axes if design.linear else ()), *header.covariates]
-    names = ["mean"] * design.intercept
-    for name in slopes:
-        names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
+    design = design_for(model, header)
     values, factor = design.to_raw @ solution.coefficients, design.to_raw @ solution.factor
     values[: design.intercept] += design.offset
-    return dict(zip(names, values.tolist(), strict=True)), factor @ factor.T
+    return dict(zip(mean_names(design, header), values.tolist(), strict=True)), factor @ factor.T
 
 
 def correlations(names: list[str], covariance: Floats) -> pd.DataFrame:

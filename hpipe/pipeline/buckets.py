@@ -17,6 +17,7 @@ from hpipe.pipeline.sampling import ranks
 from hpipe.store.manifest import Header
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, write_part
 from hpipe.store.place import Place
+from hpipe.tree.methods import HODLR
 from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey
 from hpipe.tree.tree import INNER, OPEN, Tree, single_leaf
 from hpipe.tree.twins import mark_twins
@@ -166,7 +167,10 @@ class Builder:
         tree = tree._replace(points=points)
         mark_twins(tree, counts > 0)
         part = Part(tree, counts, table[:, self._d + 1 :])
-        return Written(write_part(self.place, f"{self.generation}/{name}", part), cost_of(tree))
+        cost, n = cost_of(tree), len(points)
+        if isinstance(self.planner.method, HODLR):  # as on a line; it projects its own ranks
+            cost = (n, 50_000 * n, 0, 0, 0, 0)
+        return Written(write_part(self.place, f"{self.generation}/{name}", part), cost)
 
 
 def cost_of(tree: Tree) -> tuple[int, ...]:

@@ -33,6 +33,7 @@ from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_targets
 from hpipe.store.parts import ID, PartRef
 from hpipe.store.store import SAMPLE, Store
+from hpipe.tree.methods import Exact
 
 #: A tile gives about this many results.
 _TILE_RESULTS = 1 << 18
@@ -55,7 +56,7 @@ def krige(
     warn_of_gaps(model, store)
     check_memory(manifest, "prediction", here=False)
     # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.
-    effort = max(1, manifest.costs[0][0] // 500) if len(manifest.costs) == 1 else 1
+    effort = max(1, manifest.costs[0][0] // 500) if isinstance(manifest.method, Exact) else 1
     most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 2)
     tiling = tiles_for(sites, max(most // effort // -(-manifest.n_replicates // 8), 256))
     reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)

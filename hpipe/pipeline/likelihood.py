@@ -11,6 +11,7 @@ from hpipe.errors import HpipeError, NumericalError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import parameters
+from hpipe.pipeline.differences import add_differences
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.run import Graph, current_client
@@ -78,7 +79,11 @@ def _add(
     check_pair(model, store)
     upward = add_upward(graph, store, model, tag)
     names = tuple(parameters(model, store.manifest.header.geometry)) if gradient else ()
-    slopes = add_gradient(graph, store, upward, objective, tag) if gradient else None
+    slopes = None
+    if gradient and upward.passes[0].tol:
+        slopes = add_differences(graph, store, model, objective, tag)
+    elif gradient:
+        slopes = add_gradient(graph, store, upward, objective, tag)
     return graph.add("evaluation", (tag,), _in_order, upward.solution, slopes, names)
 
 

@@ -35,10 +35,12 @@ _KEY = "hpipe_key"
 class Output:
     """A path for one result. `key` names that result, and `overwrite` lets it replace another."""
 
-    def __init__(self, path: str | os.PathLike[str], key: str, overwrite: bool) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], key: str, overwrite: bool, suffix: str = ""
+    ) -> None:
         self.place, self.key, self.overwrite = Place(path), key, overwrite
         folder, _, self._name = self.place.url.replace(os.sep, "/").rpartition("/")
-        self._folder, self.suffix = Place(folder or "/"), check_suffix(path)
+        self._folder, self.suffix = Place(folder or "/"), suffix or check_suffix(path)
         if not self.place.is_local and self.suffix != ".zarr":
             raise StoreError(
                 f"Only zarr can be written to a URL. End {path} in .zarr, or give a local path."

@@ -6,8 +6,10 @@ regressors X/s and noise n/s², and its likelihood differs by Σ log s.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +19,14 @@ from hpipe.engine.front import Data
 from hpipe.engine.problem import Message, Problem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError
-from hpipe.model.mean import Design, design_of
+from hpipe.hodlr.problem import HodlrProblem
+from hpipe.model.mean import Design, Sums, design_of
 from hpipe.model.model import Model
 from hpipe.pipeline.census import hash_rows
 from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.store.manifest import Header, Manifest
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
+from hpipe.tree.methods import HODLR
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,12 @@ class Pass:
     latent: bool = False
     #: The sites that are held out.
     hidden: Fold | None = None
+    #: HODLR's tolerance, or 0 for the tree engine.
+    tol: float = 0.0
+
+
+def tolerance_of(manifest: Manifest) -> float:
+    return manifest.method.tol if isinstance(manifest.method, HODLR) else 0.0
 
 
 def passes(
@@ -58,7 +68,7 @@ def passes(
 ) -> list[Pass]:
     """Return the passes that cover every replicate with data."""
     return [
-        Pass(model, group[start : start + MOST_REPLICATES], latent, hidden)
+        Pass(model, group[start : start + MOST_REPLICATES], latent, hidden, tolerance_of(manifest))
         for group in manifest.groups
         for start in range(0, len(group), MOST_REPLICATES)
     ]
@@ -90,7 +100,8 @@ class Posed:
     """The problem, and how it came from the part's observed rows."""
 
     part: Part
-    problem: Problem
+    #: A Problem, or a HodlrProblem.
+    problem: Any
     pooled: Pooled
     #: The part's rows that this pass observes, and how many of them belong to parts above.
     rows: Ints
@@ -100,6 +111,22 @@ class Posed:
     factors: Floats
     table: Floats
     noise: Floats
+
+    def sums(self, gram: Floats, logdet: float) -> Sums:
+        """Return the part's own sums, from the problem's shares of YᵀK⁻¹Y and log det K."""
+        p, own = self.regressors.shape[1], slice(self.first_own, None)
+        more_gram, more_logdet, count = self.pooled.remainder(self.first_own, p)
+        r, gram = self.table.shape[1] - p, gram + more_gram
+        logdet += more_logdet + 2 * float(np.log(self.factors[own]).sum())
+        plain = self.regressors[own].T @ self.regressors[own]
+        return Sums(
+            r * count,
+            r * logdet,
+            float(gram[p, p:].sum()),
+            gram[:p, p:].sum(axis=1),
+            r * gram[:p, :p],
+            plain,
+        )
 
 
 def pose(
@@ -137,6 +164,11 @@ def pose(
     kernel = covariance_of(model.kernel, header.geometry, header.origin, derivatives=derivatives)
     data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
     at_sites = pooled.noise[part.counts > 0]
-    problem = Problem(tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all()))
+    problem: Any = Problem(
+        tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all())
+    )
+    if one.tol:
+        make_kernel = functools.partial(covariance_of, model.kernel, header.geometry, header.origin)
+        problem = HodlrProblem(make_kernel, kernel, data, tree.points / header.scales, one.tol)
     first_own = int(np.searchsorted(rows, part.first_own_row))
     return Posed(part, problem, pooled, rows, first_own, regressors, factors, table, noise)

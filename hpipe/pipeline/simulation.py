@@ -27,7 +27,7 @@ from hpipe.pipeline.kriging import targets_for, warn_of_gaps
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.parcels import Parcel
-from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor
+from hpipe.pipeline.posing import Pass, covariates_of, design_for, pose, sd_factor, tolerance_of
 from hpipe.pipeline.results import Collector, Labeller, pieces_by_tile, source_grid, tiles_of_parts
 from hpipe.pipeline.run import Graph
 from hpipe.pipeline.walks import Report, add_downward, add_upward
@@ -40,7 +40,7 @@ from hpipe.tree.methods import Method, name_of
 #: A task makes about this many numbers, and a tile holds about this many.
 _TASK_NUMBERS = 1 << 21
 _TILE_NUMBERS = 1 << 22
-_FIELD, _NOISE, _MEAN = range(3)
+_FIELD, _NOISE, _MEAN, _ERRORS = range(4)
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,12 @@ def simulate(
     graph = Graph()
     collector = Collector(graph, tiling, tuple(map(len, batches)), replicates)
     if store is not None:
-        requests = [_Request(Pass(model, ()), one, seed, bool(noise), tiling) for one in batches]
+        requests = [
+            _Request(
+                Pass(model, (), tol=tolerance_of(store.manifest)), one, seed, bool(noise), tiling
+            )
+            for one in batches
+        ]
         _add_draws(collector, store, requests, conditional=source is not None)
 
     labeller = Labeller(sites, model, source)
@@ -185,7 +190,10 @@ def _draw(
         spread = solution.factor @ request.normals(_MEAN, 0, (0,), solution.factor.shape[1])
         coefficients = np.repeat(solution.coefficients[:, None] + spread, len(replicates), axis=1)
         mixing = np.vstack([-coefficients, np.tile(np.eye(len(replicates)), len(request.draws))])
-        posed.problem.draw(field, mixing)
+        errors = (
+            [request.normals(_ERRORS, number, replicates, len(field))] if request.one.tol else []
+        )
+        posed.problem.draw(field, mixing, *errors)
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
         values += design.regressors(tree.points[points], covariates) @ coefficients
     if request.noise:

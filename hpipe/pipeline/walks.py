@@ -14,10 +14,12 @@ from dask.task_spec import TaskRef
 from hpipe.arrays import Floats
 from hpipe.engine.layout import Work
 from hpipe.engine.problem import Message, Posterior, posterior_of
+from hpipe.hodlr.matrix import depth_for
 from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.model.model import Model
+from hpipe.pipeline.hierarchical import add_sums
 from hpipe.pipeline.parcels import Parcel
-from hpipe.pipeline.posing import Fold, Pass, design_for, passes, pose
+from hpipe.pipeline.posing import Fold, Pass, design_for, passes, pose, tolerance_of
 from hpipe.pipeline.run import Graph
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
@@ -41,22 +43,8 @@ class Report:
 def report(ref: PartRef, one: Pass, *children: Report) -> Report:
     """Build and factorize a part, merging its children's reports if it is above the buckets."""
     posed = pose(ref, one, [child.message for child in children])
-    p, r, own = posed.regressors.shape[1], len(one.replicates), slice(posed.first_own, None)
-    message, gram, logdet = posed.problem.message(p, one.latent)
-    more_gram, more_logdet, count = posed.pooled.remainder(posed.first_own, p)
-    gram += more_gram
-    logdet += more_logdet + (
-        2 * float(np.log(posed.factors[own]).sum()) if one.model.log_sd else 0.0
-    )
-    plain = posed.regressors[own].T @ posed.regressors[own]
-    sums = Sums(
-        r * count,
-        r * logdet,
-        float(gram[p, p:].sum()),
-        gram[:p, p:].sum(axis=1),
-        r * gram[:p, :p],
-        plain,
-    )
+    message, gram, logdet = posed.problem.message(posed.regressors.shape[1], one.latent)
+    sums = posed.sums(gram, logdet)
     return Report(
         Parcel(message.precision, message.load), sum((child.sums for child in children), sums)
     )
@@ -85,6 +73,10 @@ def add_upward(
     outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent, hidden)
     reports: list[dict[int, TaskRef]] = [{} for _ in every_pass]
     for number, (one, made) in enumerate(zip(every_pass, reports, strict=True)):
+        if one.tol:
+            sums = add_sums(graph, (tag, number), store.part(0), one, store.manifest.n_sites)
+            made[0] = graph.add("report", (tag, number), Report, Parcel(), sums)
+            continue
         for part in reversed(range(len(outline))):
             children = [made[child] for child in outline.children(part)]
             step = "merge" if children else "subtree"
@@ -159,4 +151,6 @@ def residual_mixing(solution: Solution, replicates: int) -> Floats:
 
 def where_to_run(store: Store) -> str:
     """One part needs no scheduler, and may use every core through BLAS."""
+    if tolerance_of(store.manifest):
+        return "anywhere" if depth_for(store.manifest.n_sites) else "threads"
     return "caller" if len(store.manifest.splits) == 1 else "anywhere"

@@ -103,7 +103,7 @@ def _evenness(lines: list[str], separator: str) -> tuple[float, int]:
 def _headed(path: str, separator: str, rows: dict[int, list[str]]) -> Layout:
     """The header is the row of names above the first row with a number in every numeric column."""
     later = list(rows.values())[len(rows) // 2 :]
-    width = Counter(map(len, later)).most_common(1)[0][0] if later else 0
+    width = Counter(map(len, [*later, *rows.values()])).most_common(1)[0][0] if later else 0
     later = [row for row in later if len(row) == width]
     numeric = [
         i

@@ -6,6 +6,7 @@ import contextlib
 import os
 import shutil
 import tempfile
+import uuid
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
@@ -80,10 +81,15 @@ class Place:
             ) from None
 
     def put(self, path: str, table: Floats) -> None:
-        """Write a scratch table, as bare float64 rows."""
+        """Write a scratch table, as bare float64 rows, whole or not at all."""
         files, name = self.at(path)
+        raw = np.ascontiguousarray(table).reshape(-1).view(np.uint8).data
         with self.writing():
-            files.pipe_file(name, np.ascontiguousarray(table).reshape(-1).view(np.uint8).data)
+            if self.is_local:
+                files.pipe_file(draft := f"{name}.{uuid.uuid4().hex[:8]}.partial", raw)
+                os.replace(draft, name)
+            else:
+                files.pipe_file(name, bytes(raw))
 
     def get(self, path: str, width: int, start: int = 0, stop: int | None = None) -> Floats:
         """Read some rows of a scratch table."""

@@ -1,4 +1,4 @@
-"""The ways to plan a tree. Every one gives a valid Gaussian process with exact algebra."""
+"""The ways to plan a tree. All but HODLR give a valid Gaussian process with exact algebra."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from hpipe.model.checks import positive, whole
 AUTO_EXACT_SITES = 4_000
 #: Exact algebra needs 8·n² bytes for a likelihood, and three times that for its gradient.
 MOST_EXACT_SITES = 25_000
+MOST_HODLR_SITES = 20_000_000
 MOST_TREE_DIMENSIONS = 4
 SUBTREE_SITES = 20_480
 #: With more replicates than the first, subtrees shrink so that a task holds no more values.
@@ -58,7 +59,20 @@ class ChenStein:
         object.__setattr__(self, "subtree", whole("subtree", self.subtree, 64))
 
 
-Method: TypeAlias = Exact | Separators | ChenStein
+@dataclass(frozen=True)
+class HODLR:
+    """The base kernel itself, with each entry held to `tol` times the variance.
+
+    It suits long series, and smooth kernels in two dimensions. It works in memory.
+    """
+
+    tol: float = 1e-12
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "tol", positive("tol", self.tol, 0.1))
+
+
+Method: TypeAlias = Exact | Separators | ChenStein | HODLR
 
 PRESETS: dict[str, Method] = {
     "fast": Separators(1.0, 128),
@@ -66,8 +80,14 @@ PRESETS: dict[str, Method] = {
     "precise": Separators(3.0, 768),
     "exact": Exact(),
     "chen-stein": ChenStein(),
+    "hodlr": HODLR(),
 }
-_KINDS: dict[str, Any] = {"exact": Exact, "separators": Separators, "chen-stein": ChenStein}
+_KINDS: dict[str, Any] = {
+    "exact": Exact,
+    "separators": Separators,
+    "chen-stein": ChenStein,
+    "hodlr": HODLR,
+}
 
 
 def check_method(method: object) -> None:
@@ -87,7 +107,12 @@ def resolve(method: str | Method, n_sites: int, dimensions: int, n_replicates: i
             f'Method "exact" takes at most {MOST_EXACT_SITES:,} sites, and {n_sites:,} would need '
             f'{8e-9 * n_sites**2:,.0f} GB. Use method "precise" or "balanced".'
         )
-    if not isinstance(found, Exact) and dimensions > MOST_TREE_DIMENSIONS:
+    if isinstance(found, HODLR) and n_sites > MOST_HODLR_SITES:
+        raise ModelError(
+            f"HODLR works in memory, and takes at most {MOST_HODLR_SITES:,} sites. Use method "
+            '"balanced".'
+        )
+    if not isinstance(found, Exact | HODLR) and dimensions > MOST_TREE_DIMENSIONS:
         raise ModelError(
             f"Tree methods take at most {MOST_TREE_DIMENSIONS} dimensions, and the sites have "
             f'{dimensions}. Use method "exact", or make some coordinates covariates.'

@@ -15,7 +15,7 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.tree.cuts import cut_of, halves
 from hpipe.tree.landmarks import height_of
-from hpipe.tree.methods import ChenStein, Exact, Method
+from hpipe.tree.methods import HODLR, ChenStein, Exact, Method
 from hpipe.tree.tree import INNER, LEAF, NODE, locate
 
 
@@ -101,7 +101,7 @@ def sample_size(n_sites: int) -> int:
 def draw_outline(sample: Floats, n_sites: int, n_observed: int, method: Method) -> Outline:
     """Cut the sample until its buckets stand for about `method.subtree` sites or fewer."""
     depth = 0
-    if not isinstance(method, Exact):
+    if not isinstance(method, Exact | HODLR):
         depth = math.ceil(math.log2(n_sites / method.subtree))
     if isinstance(method, ChenStein):
         depth = min(depth, height_of(n_observed, method.rank))

@@ -1,0 +1,1 @@
+"""Hierarchical off-diagonal low-rank matrices: the base kernel, to a tolerance."""

@@ -1,0 +1,1 @@
+"""Covariances and other matrices as SciPy operators."""
