@@ -2,8 +2,8 @@
 
 At the sizes in a tree, LAPACK's Cholesky and triangular solves run at a quarter of gemm's
 rate. These are the recursive forms, which spend nearly all their time in gemm. Each
-recursion is written as a loop over strips of eight rows: after k strips, the half that has
-just been completed is as long as k's lowest set bit.
+recursion is written as a loop over strips of eight rows: after k strips, the half that has just been completed is as long as k's lowest set bit. The halves within a panel
+are left to `add_tiles`.
 """
 
 from __future__ import annotations
@@ -13,8 +13,14 @@ import math
 from hpipe.arrays import Floats
 from hpipe.engine.blas import cross_product, product
 from hpipe.engine.lanes import WIDTH, load, splat, store, store_transposed
+from hpipe.engine.tiles import HAS_REGISTERS, add_tiles
 from hpipe.engine.views import block, turned, upside_down
 from hpipe.jit import compiled
+
+#: Matrices up to this size stay in the cache, and are done in tiles.
+_SMALL = 320
+#: Within a panel of so many rows, each strip gathers from those above it in one go.
+_PANEL = 128 if HAS_REGISTERS else WIDTH
 
 
 @compiled
@@ -47,6 +53,9 @@ def assign_diagonal(out: Floats, value: float) -> None:
 def update_upper(out: Floats, keep: float, scale: float, left: Floats, right: Floats) -> None:
     """out = keep·out + scale·leftᵀ·right, on and above the diagonal. Below it is scratch."""
     rows, columns = out.shape
+    if HAS_REGISTERS and columns <= _SMALL:
+        add_tiles(out, keep, scale, left, right, rows > 0)
+        return
     depth = max(left.shape[0], 1)
     # OpenBLAS multiplies small blocks without repacking them, which wins until they leave the
     # cache.
@@ -103,11 +112,21 @@ def solve_transposed(root: Floats, x: Floats) -> None:
     n, columns = x.shape
     for i in range(0, n, WIDTH):
         height = min(WIDTH, n - i)
-        _substitute(block(root, i, i, height, height), block(x, i, 0, height, columns))
+        strip, since = block(x, i, 0, height, columns), i % _PANEL
+        if HAS_REGISTERS and since:
+            add_tiles(
+                strip,
+                1.0,
+                -1.0,
+                block(root, i - since, i, since, height),
+                block(x, i - since, 0, since, columns),
+                n < 0,
+            )
+        _substitute(block(root, i, i, height, height), strip)
         done = i + WIDTH
         half = done & -done
         ahead = min(half, n - done)
-        if ahead > 0:
+        if ahead > 0 and half >= _PANEL:
             coupling = block(root, done - half, done, half, ahead)
             solved = block(x, done - half, 0, half, columns)
             cross_product(block(x, done, 0, ahead, columns), 1.0, -1.0, coupling, solved)
@@ -136,18 +155,13 @@ def _cholesky_corner(a: Floats) -> float:
     n = a.shape[0]
     determinant = 1.0
     for i in range(n):
-        if not a[i, i] > 0:
+        pivot, row = a[i, i], load(a, i, 0)
+        if not pivot > 0:
             return math.nan
-        inverse = 1 / a[i, i]
         for k in range(i + 1, n):
-            weight = a[i, k] * inverse
-            for j in range(k, n):
-                a[k, j] -= weight * a[i, j]
-    for i in range(n):
-        scale = 1 / math.sqrt(a[i, i])
-        for j in range(i, n):
-            a[i, j] *= scale
-        determinant *= a[i, i]
+            store(a, k, 0, load(a, k, 0) - a[i, k] / pivot * row)
+        store(a, i, 0, row * (1 / math.sqrt(pivot)))
+        determinant *= math.sqrt(pivot)
     return 2 * math.log(determinant)
 
 
@@ -161,7 +175,10 @@ def cholesky(a: Floats) -> float:
     logdet = 0.0
     for i in range(0, n, WIDTH):
         height = min(WIDTH, n - i)
-        corner = block(a, i, i, height, height)
+        corner, since = block(a, i, i, height, height), i % _PANEL
+        if HAS_REGISTERS and since:
+            earlier = block(a, i - since, i, since, columns - i)
+            add_tiles(block(a, i, i, height, columns - i), 1.0, -1.0, earlier, earlier, n < 0)
         logdet += _cholesky_corner(corner)
         if math.isnan(logdet):
             break
@@ -169,7 +186,7 @@ def cholesky(a: Floats) -> float:
         _substitute(corner, block(a, i, done, height, columns - done))
         half = done & -done
         ahead = min(half, n - done)
-        if ahead > 0:
+        if ahead > 0 and half >= _PANEL:
             rows = block(a, done - half, done, half, columns - done)
             update_upper(block(a, done, done, ahead, columns - done), 1.0, -1.0, rows, rows)
     return logdet

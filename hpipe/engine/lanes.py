@@ -60,12 +60,12 @@ def transpose(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
+def emit_repeat(builder: Any, scalar: Any) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
     return _shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * WIDTH)
 
 
-def _reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> tuple[Any, Any]:
+def emit_reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> tuple[Any, Any]:
     """Emit the address of matrix[row, column], and the mask of lanes inside the matrix."""
     row, column = place
     array = context.make_array(kind)(context, builder, matrix)
@@ -76,17 +76,17 @@ def _reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> t
     inside = builder.icmp_signed("<", row, rows)
     count = builder.select(inside, builder.sub(columns, column), INT64(0))
     lane = ir.Constant(INTEGERS, list(range(WIDTH)))
-    return address, builder.icmp_signed("<", lane, _repeat(builder, count))
+    return address, builder.icmp_signed("<", lane, emit_repeat(builder, count))
 
 
-def _load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
-    address, mask = _reach(context, builder, kind, *place)
+def emit_load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
+    address, mask = emit_reach(context, builder, kind, *place)
     zeros = ir.Constant(VECTOR, [0.0] * WIDTH)
     return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
 
 
-def _store(context: Any, builder: Any, kind: Any, value: Any, *place: Any) -> None:
-    address, mask = _reach(context, builder, kind, *place)
+def emit_store(context: Any, builder: Any, kind: Any, value: Any, *place: Any) -> None:
+    address, mask = emit_reach(context, builder, kind, *place)
     call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, INT32(8), mask)
 
 
@@ -95,7 +95,7 @@ def load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """Return matrix[row, column : column + 8], with zeros beyond the matrix's edges."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _load(context, builder, signature.args[0], *values)
+        return emit_load(context, builder, signature.args[0], *values)
 
     return LANES(matrix, types.int64, types.int64), emit
 
@@ -105,7 +105,7 @@ def store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     """Set matrix[row, column : column + 8], as far as the matrix's edges."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _store(context, builder, signature.args[0], values[3], *values[:3])
+        emit_store(context, builder, signature.args[0], values[3], *values[:3])
 
     return types.none(matrix, types.int64, types.int64, LANES), emit
 
@@ -117,12 +117,14 @@ def store_transposed(_typing: Any, out: Any, row: Any, column: Any, scale: Any, 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, i, j, factor, origin = values
         rows = [
-            _load(context, builder, signature.args[4], origin, builder.add(j, INT64(k)), i)
+            emit_load(context, builder, signature.args[4], origin, builder.add(j, INT64(k)), i)
             for k in range(WIDTH)
         ]
         for k, vector in enumerate(transpose(builder, rows)):
-            scaled = builder.fmul(vector, _repeat(builder, factor))
-            _store(context, builder, signature.args[0], scaled, target, builder.add(i, INT64(k)), j)
+            scaled = builder.fmul(vector, emit_repeat(builder, factor))
+            emit_store(
+                context, builder, signature.args[0], scaled, target, builder.add(i, INT64(k)), j
+            )
 
     return types.none(out, types.int64, types.int64, types.float64, source), emit
 
@@ -132,7 +134,7 @@ def splat(_typing: Any, scalar: Any) -> Any:
     """Return the scalar in every lane."""
 
     def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return _repeat(builder, values[0])
+        return emit_repeat(builder, values[0])
 
     return LANES(types.float64), emit
 
@@ -157,7 +159,7 @@ def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_typing: Any, left: Any, right: Any) -> Any:
         def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            sides = [side if side.type == VECTOR else _repeat(builder, side) for side in values]
+            sides = [side if side.type == VECTOR else emit_repeat(builder, side) for side in values]
             return getattr(builder, instruction)(*sides, flags=["contract"])
 
         return LANES(left, right), emit
