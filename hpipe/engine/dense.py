@@ -2,7 +2,8 @@
 
 At the sizes in a tree, LAPACK's Cholesky and triangular solves run at a quarter of gemm's
 rate. These are the recursive forms, which spend nearly all their time in gemm. Each
-recursion is written as a loop over strips of eight rows: after k strips, the half that has just been completed is as long as k's lowest set bit. The halves within a panel
+recursion is written as a loop over strips of eight rows: after k strips, the half that has
+just been completed is as long as k's lowest set bit. The halves within a panel
 are left to `add_tiles`.
 """
 

@@ -37,7 +37,7 @@ def _tile(vectors: int) -> Any:
         _typing: Any, out: Any, i: Any, j: Any, keep: Any, scale: Any, left: Any, right: Any
     ) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            target, top, first, keep, scale, a, b = values
+            target, top, first, keep, scale, _, b = values
             kinds = signature.args
             arrays = [context.make_array(kinds[k])(context, builder, values[k]) for k in (5, 6)]
             a_step, b_step = (cgutils.unpack_tuple(builder, one.strides)[0] for one in arrays)
@@ -149,7 +149,7 @@ _narrow, _middle, _wide = map(_tile, (1, 2, 3))
 def add_tiles(
     out: Floats, keep: float, scale: float, left: Floats, right: Floats, upper: bool
 ) -> None:
-    """out = keep·out + scale·leftᵀ·right, where keep is 0 or 1. If `upper`, from the diagonal on."""
+    """out = keep·out + scale·leftᵀ·right, for keep 0 or 1. If `upper`, from the diagonal on."""
     rows, columns = out.shape
     for i in range(0, rows, WIDTH):
         j = i if upper else 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import logging
 from typing import Any
@@ -68,3 +69,5 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
 def _import_engine() -> None:
     """Import before the first task, which would otherwise block a worker's heartbeat."""
     importlib.import_module("hpipe.pipeline.likelihood")
+    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+    gc.freeze()  # or each full collection walks these modules, and stalls the worker for 0.3 s

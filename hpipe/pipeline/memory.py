@@ -49,10 +49,10 @@ def check_memory(manifest: Manifest, walk: str, *, here: bool) -> None:
 
 def require(size: float, what: str, remedy: str, *, here: bool = True) -> None:
     """Raise unless there is room for so many bytes."""
-    from distributed.system import MEMORY_LIMIT
-
     if size < 50e6:
         return
+    from distributed.system import MEMORY_LIMIT
+
     limit, where, client = float(MEMORY_LIMIT), "this machine", None if here else current_client()
     if client is not None:
         workers = client.scheduler_info()["workers"].values()
