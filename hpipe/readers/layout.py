@@ -63,8 +63,8 @@ def rows_of(lines: Iterator[str], separator: str) -> Any:
 
 def find_layout(path: str) -> Layout:
     """Look at the top of a text table."""
-    with fsspec.open(path) as raw:
-        lines = [line.rstrip("\n") for line in itertools.islice(open_text(raw), _SAMPLE_LINES)]
+    with fsspec.open(path) as raw, open_text(raw) as text:
+        lines = [line.rstrip("\n") for line in itertools.islice(text, _SAMPLE_LINES)]
     if any("\0" in line for line in lines):
         raise DataError(
             f"{path} is not a zarr store, netCDF, Parquet or text. Save a spreadsheet as CSV."

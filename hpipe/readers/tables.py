@@ -108,8 +108,8 @@ class _Column:
 def _batches(path: str, layout: Layout) -> Iterator[tuple[list[list[str]], list[int]]]:
     """Yield rows, and the numbers of their lines."""
     width, rows, lines = len(layout.names), [], []
-    with fsspec.open(path) as raw:
-        reader = rows_of(itertools.islice(open_text(raw), layout.skipped, None), layout.separator)
+    with fsspec.open(path) as raw, open_text(raw) as text:
+        reader = rows_of(itertools.islice(text, layout.skipped, None), layout.separator)
         end = layout.skipped
         try:
             for row in reader:

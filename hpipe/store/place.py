@@ -96,7 +96,7 @@ class Place:
         files, name = self.at(path)
         try:
             raw = files.cat_file(
-                name, 8 * width * start, None if stop is None else 8 * width * stop
+                name, start=8 * width * start, end=None if stop is None else 8 * width * stop
             )
         except FileNotFoundError:
             raise self.unseen() from None

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 
 import hpipe
 from hpipe.errors import NumericalError
-from hpipe.inference import fitting, search
+from hpipe.inference import recall, search
 from tests import oracle
 
 TRUTH = hpipe.Model(hpipe.Matern(2.0, 0.12, 1.2), 0.1)
@@ -131,14 +131,14 @@ def test_the_ridge_of_variance_and_range_is_reported():
 
 def test_a_failed_step_is_rejected(monkeypatch):
     obs = simulated(TRUTH, 300)[2]
-    expected, real, calls = hpipe.fit(FREE, obs), fitting.evaluate, iter(range(999))
+    expected, real, calls = hpipe.fit(FREE, obs), recall.evaluate, iter(range(999))
 
     def flaky(*arguments):
         if next(calls) in (1, 2, 5):
             raise NumericalError("singular")
         return real(*arguments)
 
-    monkeypatch.setattr(fitting, "evaluate", flaky)
+    monkeypatch.setattr(recall, "evaluate", flaky)
     fit = hpipe.fit(FREE, obs, start=hpipe.Model(hpipe.Matern(5, 0.9, 0.3), 2))
     assert fit.converged and fit.loglik == pytest.approx(expected.loglik, abs=0.02)
 

@@ -49,7 +49,7 @@ def test_chunks_tiles_and_batches(method, monkeypatch):
     for module, name in [
         (blocks, "BLOCK_NUMBERS"),
         (kriging, "_TILE_RESULTS"),
-        (kriging, "_BATCH_RESULTS"),
+        (kriging, "BATCH_RESULTS"),
         (simulation, "_TASK_NUMBERS"),
         (simulation, "_TILE_NUMBERS"),
     ]:
