@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         SquaredExponential,
         Wendland,
     )
+    from hpipe.model.lowrank import FIC, Basis
     from hpipe.model.model import Model
     from hpipe.operators.covariance import covariance
     from hpipe.operators.function import hodlr_matrix
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from hpipe.pipeline.observations import Observations, open
     from hpipe.pipeline.prepare import prepare
     from hpipe.pipeline.simulation import simulate
+    from hpipe.predictor.build import point_predictor
+    from hpipe.predictor.predictor import PointPredictor
     from hpipe.readers.targets import grid
     from hpipe.sampler.gibbs import gibbs
     from hpipe.tree.methods import HODLR, ChenStein, Separators
@@ -47,9 +50,11 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `hpipe --help` does not wait for numba and Dask.
 _HOMES = {
+    "Basis": "model.lowrank",
     "ChenStein": "tree.methods",
     "Custom": "model.direct",
     "Exponential": "model.kernels",
+    "FIC": "model.lowrank",
     "Fit": "inference.fitting",
     "HODLR": "tree.methods",
     "HpipeError": "errors",
@@ -58,6 +63,7 @@ _HOMES = {
     "Matern": "model.kernels",
     "Model": "model.model",
     "Observations": "pipeline.observations",
+    "PointPredictor": "predictor.predictor",
     "PoweredExponential": "model.kernels",
     "QuasiPeriodic": "model.direct",
     "RationalQuadratic": "model.kernels",
@@ -81,6 +87,7 @@ _HOMES = {
     "low_rank_factor": "operators.updates",
     "mcmc": "inference.bayes",
     "open": "pipeline.observations",
+    "point_predictor": "predictor.build",
     "prepare": "pipeline.prepare",
     "scores": "inference.scores",
     "simulate": "pipeline.simulation",

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 from hpipe.errors import HpipeError, StoreError
@@ -36,16 +38,23 @@ def read_text(path: str | os.PathLike[str], what: str) -> str:
         raise HpipeError(f"Cannot read {what} {path}: it is not text. Save it as UTF-8.") from None
 
 
-def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Write a text file, so that a reader sees the old file or the new and never a part."""
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a draft that then takes the path's place, so that no reader sees a part of it."""
     target = Path(path).expanduser()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_text(text, encoding="utf-8")
+            yield draft
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise StoreError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write a text file, whole or not at all."""
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")

@@ -46,14 +46,23 @@ def entry(function: Function) -> Function:
     ready: dict[tuple[Any, ...], Callable[..., Any]] = {}
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def code_for(*arguments: Any) -> Callable[..., Any]:
         signature = tuple(dispatcher.typeof_pyval(argument) for argument in arguments)
         if signature not in ready:
             ready[signature] = _load(dispatcher, signature)
-        return ready[signature](*arguments)
+        return ready[signature]
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return code_for(*arguments)(*arguments)
+
+    vars(call)["code_for"] = code_for
     return cast(Function, call)
+
+
+def unchecked(function: Function, *examples: Any) -> Function:
+    """Return an entry's machine code, which must be given arguments of just these types."""
+    return cast(Function, vars(function)["code_for"](*examples))
 
 
 def _load(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:

@@ -52,6 +52,15 @@ def covariance(kernel, a, b=None):
     return total
 
 
+def fic(kernel, inducing, points):
+    """Snelson and Ghahramani's covariance, with hpipe's jitter on the inducing points."""
+    inner = covariance(kernel, inducing) + 1e-8 * kernel.variance * np.eye(len(inducing))
+    cross = covariance(kernel, inducing, points)
+    return np.where(
+        cdist(points, points) == 0, kernel.variance, cross.T @ np.linalg.solve(inner, cross)
+    )
+
+
 def regressors(mean, points, covariates=None):
     columns = {
         "constant": [np.ones((len(points), 1))],

@@ -99,3 +99,11 @@ def chen_stein(node, kernel, points):
     for child, side in zip(node.children, (~high, high), strict=True):
         k[np.ix_(side, side)] = chen_stein(child, kernel, points[side])
     return k
+
+
+def implied(store, kernel, sites, targets=None):
+    """The covariance of (sites, targets) under a store's method."""
+    plan = read_plan(store)
+    if type(store.manifest.method).__name__ == "ChenStein":
+        return chen_stein(plan, kernel, sites if targets is None else np.vstack([sites, targets]))
+    return from_conditionals(plan, kernel, sites, targets)

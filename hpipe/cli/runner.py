@@ -115,6 +115,6 @@ class _Run:
         self.report.section(
             "Posterior of the function", text=(text := analyses.posterior_lines(result))
         )
-        self.report.picture("The function", plots.band, result)
+        self.report.picture("The function", lambda: plots.band(result, obs=self.obs))
         self.report.picture("The chains", plots.traces, result)
         return text

@@ -6,7 +6,6 @@ import contextlib
 import json
 import os
 import sys
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import xarray as xr
 
 import hpipe
 from hpipe.errors import HpipeError, StoreError, choices
-from hpipe.files import write_text
+from hpipe.files import replacing, write_text
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.kriging import targets_for
@@ -167,13 +166,5 @@ def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
         raise StoreError(
             f"Cannot tell the format of {path} from its ending. {choices(kind, formats)}"
         )
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(target) as draft:
         figure.savefig(draft, format=kind, dpi=110)
-        draft.replace(target)
-    except OSError as error:
-        raise StoreError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()

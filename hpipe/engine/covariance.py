@@ -54,7 +54,9 @@ def covariance_of(
         None if isinstance(term, Direct) else dataclasses.replace(term, **bare)
         for term in kernel.terms
     )
-    handle = register(DirectTerms(kernel.terms, origin)) if direct.any() else np.array([0])
+    handle = (
+        register(DirectTerms(kernel.terms, geometry, origin)) if direct.any() else np.array([0])
+    )
     variances = np.array([term.variance for term in kernel.terms], dtype=float)
     metrics = np.concatenate([metric(term, geometry) for term in kernel.terms])
     tables = _tables(shapes, geometry.dimensions, derivatives)

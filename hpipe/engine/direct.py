@@ -9,6 +9,7 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.model.direct import Direct
+from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 
 #: What compiled code asks for: to set a block, to add to one, or to sum weights ∘ ∂k.
@@ -19,8 +20,10 @@ _STRIP = 512
 class DirectTerms:
     """Answers the requests of one walk. Points arrive less the origin."""
 
-    def __init__(self, terms: tuple[Term, ...], origin: Floats) -> None:
-        self.terms = {i: term for i, term in enumerate(terms) if isinstance(term, Direct)}
+    def __init__(self, terms: tuple[Term, ...], geometry: Geometry, origin: Floats) -> None:
+        self.terms = {
+            i: term._on(geometry) for i, term in enumerate(terms) if isinstance(term, Direct)
+        }
         self.origin = origin
         #: For each term, the sums of WEIGH by parameter.
         self.slopes: dict[int, Any] = {i: Counter() for i in self.terms}

@@ -100,10 +100,14 @@ class Problem:
 
     def posterior(self, given: Posterior | None) -> Work:
         """Return the posterior at the given points of each leaf and open node."""
+        return self.posterior_and_pivots(given)[0]
+
+    def posterior_and_pivots(self, given: Posterior | None) -> tuple[Work, Work]:
+        """Also return the workspace, which holds each PIVOT until this thread's next walk."""
         work = self._start_downward(Purpose.POSTERIOR, given)
         kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
         downward_pass(self.tree, work, kept)
-        return kept
+        return kept, work
 
     def gradient(
         self, given: Posterior | None, replicates: int, *, directions: bool

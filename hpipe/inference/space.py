@@ -15,8 +15,9 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.covariance import JITTER
+from hpipe.model.metric import range_of_axes
 from hpipe.model.model import Model
-from hpipe.model.parameters import kind_of, parameters, prefixes, range_of_axes, with_parameters
+from hpipe.model.parameters import kind_of, parameters, prefixes, with_parameters
 from hpipe.store.manifest import Header
 
 #: (usual start, lower bound, upper bound), in each parameter's unit.

@@ -127,9 +127,8 @@ def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats
         covariance = np.zeros(len(steps))
         for term in model.kernel.terms:
             if isinstance(term, Direct):
-                shape = term._block(header.origin[None], header.origin + steps, **term._settings())[
-                    0
-                ]
+                places = header.origin + steps
+                shape = term._on(geometry)._block(places[:1], places, **term._settings())[0]
             else:
                 d = np.linalg.norm(steps @ metric(term, geometry).T, axis=1)
                 shape = term._curve(

@@ -12,11 +12,16 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
 from hpipe.model.checks import finite, positive
+from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import KERNELS, Term
 
 
 class Direct(Term):
     """variance · c(a, b), evaluated block by block in NumPy."""
+
+    def _on(self, geometry: Geometry) -> Direct:
+        """Return the term, ready to be evaluated in this geometry."""
+        return self
 
     def _settings(self) -> dict[str, float | None]:
         """Return the parameters other than the variance."""
@@ -77,6 +82,7 @@ class Custom(Direct):
 
     function: Callable[..., Any] | None = None
     parameters: tuple[tuple[str, float | None], ...] = ()
+    _saved = False
 
     def __init__(
         self,

@@ -60,6 +60,8 @@ class Term(Kernel):
     _shape_limit: ClassVar[float] = math.inf
     #: The most dimensions in which ρ is positive definite.
     _dimension_limit: ClassVar[float] = math.inf
+    #: Whether it can be written to a file, which Python code cannot.
+    _saved: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check("variance", positive)

@@ -14,8 +14,9 @@ from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import read_text, write_text
 from hpipe.model.checks import finite
-from hpipe.model.direct import NAMED_KERNELS, Custom
+from hpipe.model.direct import NAMED_KERNELS
 from hpipe.model.kernels import Kernel, Sum, Term
+from hpipe.model.lowrank import FIC
 
 FORMAT, VERSION = "hpipe-model", 1
 MEANS = ("constant", "linear")
@@ -134,15 +135,25 @@ def check_model(model: object) -> None:
         )
 
 
+def can_be_saved(model: Model) -> bool:
+    return all(term._saved for term in model.kernel.terms)
+
+
+def _table(term: Term) -> dict[str, Any]:
+    if isinstance(term, FIC):
+        return {"type": "fic", "kernel": _table(term.kernel), "points": term.points}
+    name = next(name for name, kind in NAMED_KERNELS.items() if kind is type(term))
+    return {"type": name, **term._given()}
+
+
 def to_document(model: Model) -> dict[str, Any]:
     """Return the model as plain JSON values."""
-    if any(isinstance(term, Custom) for term in model.kernel.terms):
+    if not can_be_saved(model):
         raise ModelError(
-            "A Custom kernel is Python code, so it cannot be saved or key a stored result. Keep "
-            "its parameters, such as fit.estimates, and build it again."
+            "A Custom or Basis kernel is Python code, so it cannot be saved or key a stored "
+            "result. Keep its parameters, such as fit.estimates, and build it again."
         )
-    names = {kind: name for name, kind in NAMED_KERNELS.items()}
-    terms = [{"type": names[type(term)], **term._given()} for term in model.kernel.terms]
+    terms = list(map(_table, model.kernel.terms))
     body: dict[str, Any] = {"kernel": terms, "nugget": model.nugget, "mean": model.mean}
     if model.log_sd:
         body["log_sd"] = dict(model.log_sd)
@@ -182,7 +193,11 @@ def _term(table: Any) -> Term:
     given = dict(table) if isinstance(table, Mapping) else {"type": table}
     if "type" not in given:
         raise ModelError(f"A kernel has no 'type'. Add one. {choices('', NAMED_KERNELS)}")
-    kind = kernel_named(given.pop("type"))
+    if str(name := given.pop("type")).lower() == "fic":
+        if set(given) != {"kernel", "points"}:
+            raise ModelError(f"The FIC kernel has {sorted(given)}. Give 'kernel' and 'points'.")
+        return FIC(_term(given["kernel"]), given["points"])
+    kind = kernel_named(name)
     _check_keys(given, kind, f"the {kind.__name__} kernel")
     return kind(**given)
 

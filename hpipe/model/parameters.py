@@ -15,6 +15,8 @@ from hpipe.errors import ModelError
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Sum, Term
+from hpipe.model.lowrank import FIC
+from hpipe.model.metric import range_of_axes, ranges_of
 from hpipe.model.model import Model, check_model
 
 
@@ -31,40 +33,9 @@ def kind_of(name: str) -> str:
     return name.partition("[")[0]
 
 
-def _ranges(term: Term, geometry: Geometry) -> tuple[float | None, ...]:
-    if isinstance(term.range, tuple):
-        return term.range
-    if isinstance(term.range, float):
-        return (term.range,)
-    if term.anisotropic or term.angle is not None:
-        if not geometry.sphere:
-            return (None,) * geometry.dimensions
-        if geometry.dimensions == 3:
-            return (None, None)  # refused in range_of_axes, with the reason
-    return (None,) * len(set(geometry.units))
-
-
-def range_of_axes(term: Term, geometry: Geometry) -> tuple[int, ...]:
-    """Return, for each embedded coordinate, which of the term's ranges scales it."""
-    ranges = _ranges(term, geometry)
-    count, units = len(ranges), geometry.units
-    if count == 1 and (not isinstance(term.range, tuple) or len(set(units)) == 1):
-        return (0,) * geometry.dimensions
-    if count == len(geometry.axes) and not geometry.sphere:
-        return tuple(range(count))
-    if count == len(set(units)):
-        return units
-    if count == len(geometry.axes):
-        if ranges[0] is not None and ranges[0] == ranges[1]:
-            return tuple(unit and unit + 1 for unit in units)
-        raise ModelError(
-            "Separate ranges for longitude and latitude are not valid on the sphere. Give one "
-            'range in km (then one for each further axis), or prepare with geometry="plane".'
-        )
-    raise ModelError(f"The kernel has {count} ranges, for the {geometry}. Give one per axis.")
-
-
 def _term_parameters(term: Term, geometry: Geometry) -> dict[str, float | None]:
+    if isinstance(term, FIC):
+        return _term_parameters(term._on(geometry).kernel, geometry)
     if geometry.dimensions > term._dimension_limit:
         raise ModelError(
             f"The {type(term).__name__} kernel is not a valid covariance on the {geometry}, which "
@@ -72,7 +43,7 @@ def _term_parameters(term: Term, geometry: Geometry) -> dict[str, float | None]:
         )
     if isinstance(term, Direct):
         return {"variance": term.variance, **term._settings()}
-    ranges, scaled_by = _ranges(term, geometry), range_of_axes(term, geometry)
+    ranges, scaled_by = ranges_of(term, geometry), range_of_axes(term, geometry)
     found = {"variance": term.variance}
     if len(ranges) == 1:
         found["range"] = ranges[0]
@@ -110,20 +81,25 @@ def require_complete(model: Model, geometry: Geometry) -> None:
         )
 
 
+def _with(term: Term, own: Mapping[str, float | None]) -> Term:
+    if isinstance(term, FIC):
+        return FIC(_with(term.kernel, own), term.points)
+    if isinstance(term, Direct):
+        return term._with(own)
+    changes: dict[str, Any] = {name: v for name, v in own.items() if "[" not in name}
+    if "range" not in own:
+        changes["range"] = tuple(value for name, value in own.items() if "[" in name)
+    changes["anisotropic"] = term.anisotropic and None in own.values()
+    return dataclasses.replace(term, **changes)
+
+
 def with_parameters(model: Model, geometry: Geometry, values: Mapping[str, float]) -> Model:
     """Return the model with these parameters set."""
     merged = parameters(model, geometry) | dict(values)
-    terms: list[Term] = []
-    for prefix, term in zip(prefixes(model), model.kernel.terms, strict=True):
-        own = {name: merged[prefix + name] for name in _term_parameters(term, geometry)}
-        if isinstance(term, Direct):
-            terms.append(term._with(own))
-            continue
-        changes: dict[str, Any] = {name: v for name, v in own.items() if "[" not in name}
-        if "range" not in own:
-            changes["range"] = tuple(value for name, value in own.items() if "[" in name)
-        changes["anisotropic"] = term.anisotropic and None in own.values()
-        terms.append(dataclasses.replace(term, **changes))
+    terms = [
+        _with(term, {name: merged[prefix + name] for name in _term_parameters(term, geometry)})
+        for prefix, term in zip(prefixes(model), model.kernel.terms, strict=True)
+    ]
     kernel = terms[0] if len(terms) == 1 else Sum(tuple(terms))
     log_sd = {name: merged[f"log_sd[{name}]"] for name, _ in model.log_sd}
     return dataclasses.replace(model, kernel=kernel, nugget=merged["nugget"], log_sd=log_sd)

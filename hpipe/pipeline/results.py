@@ -16,8 +16,7 @@ from dask.task_spec import TaskRef
 
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
-from hpipe.model.direct import Custom
-from hpipe.model.model import Model, to_document
+from hpipe.model.model import Model, can_be_saved, to_document
 from hpipe.pipeline.parcels import Parcel
 from hpipe.pipeline.run import Graph
 from hpipe.readers.sites import Sites, Tiling
@@ -168,8 +167,9 @@ class Labeller:
 
     def provenance(self) -> dict[str, str]:
         """Return the attributes that record the model, the method and hpipe's version."""
-        custom = any(isinstance(term, Custom) for term in self.model.kernel.terms)
-        model = repr(self.model) if custom else json.dumps(to_document(self.model))
+        model = (
+            json.dumps(to_document(self.model)) if can_be_saved(self.model) else repr(self.model)
+        )
         attrs = {"hpipe_version": __version__, "hpipe_model": model}
         return attrs | ({"hpipe_method": name_of(self.store.manifest.method)} if self.store else {})
 

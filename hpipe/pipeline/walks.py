@@ -60,6 +60,21 @@ class Upward:
     solution: TaskRef
 
 
+def add_reports(
+    graph: Graph, store: Store, one: Pass, index: tuple[int, ...]
+) -> dict[int, TaskRef]:
+    """Add one pass, and return each part's report."""
+    if one.tol:
+        sums = add_sums(graph, index, store.part(0), one, store.manifest.n_sites)
+        return {0: graph.add("report", index, Report, Parcel(), sums)}
+    outline, made = store.manifest.outline, dict[int, TaskRef]()
+    for part in reversed(range(len(outline))):
+        children = [made[child] for child in outline.children(part)]
+        step = "merge" if children else "subtree"
+        made[part] = graph.add(step, (*index, part), report, store.part(part), one, *children)
+    return made
+
+
 def add_upward(
     graph: Graph,
     store: Store,
@@ -70,19 +85,8 @@ def add_upward(
     hidden: Fold | None = None,
 ) -> Upward:
     """Add a task for each subtree and each merge. `tag` tells models apart in one graph."""
-    outline, every_pass = store.manifest.outline, passes(model, store.manifest, latent, hidden)
-    reports: list[dict[int, TaskRef]] = [{} for _ in every_pass]
-    for number, (one, made) in enumerate(zip(every_pass, reports, strict=True)):
-        if one.tol:
-            sums = add_sums(graph, (tag, number), store.part(0), one, store.manifest.n_sites)
-            made[0] = graph.add("report", (tag, number), Report, Parcel(), sums)
-            continue
-        for part in reversed(range(len(outline))):
-            children = [made[child] for child in outline.children(part)]
-            step = "merge" if children else "subtree"
-            made[part] = graph.add(
-                step, (tag, number, part), report, store.part(part), one, *children
-            )
+    every_pass = passes(model, store.manifest, latent, hidden)
+    reports = [add_reports(graph, store, one, (tag, k)) for k, one in enumerate(every_pass)]
     design = design_for(model, store.manifest.header)
     solution = graph.add("solve", (tag,), solve_roots, design, *(made[0] for made in reports))
     return Upward(every_pass, reports, solution)

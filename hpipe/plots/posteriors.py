@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from hpipe.errors import DataError
+from hpipe.pipeline.observations import Observations, store_of
 from hpipe.plots import maps
 from hpipe.plots.figure import Figure, label_of, plain
+from hpipe.store.store import SAMPLE
 
 _MOST_DRAWS, _MOST_SITES = 1000, 5000
 
@@ -35,8 +37,11 @@ def traces(posterior: xr.Dataset) -> Figure:
     return figure
 
 
-def band(posterior: xr.Dataset, name: str = "f") -> Figure:
-    """Plot the mean and the 95% band of a curve from `gibbs`, or a surface's mean and sd."""
+def band(posterior: xr.Dataset, name: str = "f", *, obs: Observations | None = None) -> Figure:
+    """Plot the mean and the 95% band of a curve from `gibbs`, or a surface's mean and sd.
+
+    With `obs` on a line, a sample of the data is drawn too.
+    """
     if name not in posterior or posterior[name].ndim < 3:
         raise DataError(f"There is no function {name!r} among the draws. Give the result of gibbs.")
     draws = posterior[name]
@@ -51,15 +56,11 @@ def band(posterior: xr.Dataset, name: str = "f") -> Figure:
         return maps.field(xr.Dataset({"prediction": draws.mean(over), "sd": draws.std(over)}))
     draws, figure = draws.sortby(axes[0]), Figure(10, 3.8)
     ax, x = figure.subplots(), draws[axes[0]]
-    if "observed" in posterior and name == "f":
-        ax.plot(
-            posterior["observed"][axes[0]],
-            posterior["observed"],
-            ".",
-            color="0.6",
-            markersize=2,
-            label="data",
-        )
+    if obs is not None and store_of(obs).manifest.header.geometry.dimensions == 1:
+        sample = store_of(obs).part(SAMPLE).read()
+        places = sample.tree.points[sample.point_of_row, 0]
+        places = (places * 86400).astype("datetime64[s]") if x.dtype.kind == "M" else places
+        ax.plot(places, sample.rows[:, -1], ".", color="0.5", markersize=2, label="data")
     ax.fill_between(
         x,
         *np.quantile(draws, [0.025, 0.975], axis=(0, 1)),

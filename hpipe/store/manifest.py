@@ -91,10 +91,15 @@ def _frozen(value: Any) -> Any:
     return tuple(map(_frozen, value)) if isinstance(value, list) else value
 
 
+def header_from(table: dict[str, Any]) -> Header:
+    """Return the header whose fields a JSON table holds."""
+    found = _frozen(table)
+    return Header(**found | {"geometry": Geometry(**found["geometry"])})
+
+
 def manifest_from(document: dict[str, Any]) -> Manifest:
     """Undo `Manifest.to_json`."""
     found = {one.name: _frozen(document[one.name]) for one in dataclasses.fields(Manifest)}
-    header = found["header"] | {"geometry": Geometry(**found["header"]["geometry"])}
-    found |= {"header": Header(**header), "naming": Naming(**found["naming"])}
+    found |= {"header": header_from(found["header"]), "naming": Naming(**found["naming"])}
     found["method"] = methods.from_table(found["method"])
     return Manifest(**found)

@@ -12,15 +12,7 @@ from hpipe.pipeline.joint import joint_store
 from hpipe.readers.targets import read_bare_targets
 from tests import oracle, tree_oracle
 from tests.examples import CHEN_STEIN, MODEL, SEPARATORS, TURNED_SUM, cloudy
-
-
-def implied(store, kernel, sites, targets=None):
-    plan = tree_oracle.read_plan(store)
-    if isinstance(store.manifest.method, hpipe.ChenStein):
-        return tree_oracle.chen_stein(
-            plan, kernel, sites if targets is None else np.vstack([sites, targets])
-        )
-    return tree_oracle.from_conditionals(plan, kernel, sites, targets)
+from tests.tree_oracle import implied
 
 
 def check(model, method, sites, values, targets, sphere=False):

@@ -1,0 +1,177 @@
+"""Global kernels of low rank, to add to a local one: FIC, and explicit basis functions."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.errors import ModelError
+from hpipe.model.checks import positive
+from hpipe.model.direct import Direct
+from hpipe.model.geometry import Geometry
+from hpipe.model.kernels import Term
+from hpipe.model.metric import metric
+
+#: Added to the inducing points' correlation matrix, which a smooth kernel makes singular.
+_JITTER = 1e-8
+_MOST_POINTS = 2000
+
+
+class LowRank(Direct):
+    """variance · (φ(a)·φ(b), plus a remainder where a and b are one point)."""
+
+    def _features(self, points: Floats, **settings: Any) -> tuple[Floats, Floats]:
+        """Return φ (n, rank) and the remainder (n,) at embedded points."""
+        raise NotImplementedError
+
+    @property
+    def _resolution(self) -> float:
+        """Points whose coordinates differ by no more than this are one point."""
+        return 0.0
+
+    def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
+        (left, remainder), right = self._features(a, **settings), self._features(b, **settings)[0]
+        block: Floats = left @ right.T
+        if remainder.any():
+            i, j = np.nonzero(np.abs(a[:, :1] - b[:, 0]) <= self._resolution)
+            same = (np.abs(a[i] - b[j]) <= self._resolution).all(axis=1)
+            block[i[same], j[same]] += remainder[i[same]]
+        return block
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class FIC(LowRank):
+    """A kernel as seen through a few inducing points U: the fully independent conditional.
+
+    It is k(a, U) k(U, U)⁻¹ k(U, b) between two points, and k(x, x) at one. `points` has a row
+    for each inducing point, in the observations' coordinates. `fit` estimates what `kernel`
+    leaves out, and does not move the points.
+    """
+
+    kernel: Term = dataclasses.field(default_factory=Term)
+    points: tuple[tuple[float, ...], ...] = ()
+    _geometry: Geometry | None = dataclasses.field(default=None, compare=False)
+
+    def __init__(self, kernel: Term, points: Any) -> None:
+        if not isinstance(kernel, Term) or isinstance(kernel, Direct):
+            raise ModelError(f"FIC cannot take {kernel!r}. Give one kernel, such as Matern().")
+        try:
+            table = np.array(points, dtype=float)
+        except (TypeError, ValueError):
+            table = np.zeros(0)
+        table = table[:, None] if table.ndim == 1 else table
+        if table.ndim != 2 or not 0 < len(table) <= _MOST_POINTS or not np.isfinite(table).all():
+            raise ModelError(
+                f"The inducing points are not a table of numbers with 1 to {_MOST_POINTS:,} rows. "
+                "Give a row of finite coordinates for each."
+            )
+        shared = {name: getattr(kernel, name) for name in ("variance", "range", "angle")}
+        rows = tuple(map(tuple, table.tolist()))
+        vars(self).update(shared, anisotropic=kernel.anisotropic, kernel=kernel, points=rows)
+
+    def _on(self, geometry: Geometry) -> FIC:
+        if len(self.points[0]) != len(geometry.axes):
+            raise ModelError(
+                f"The inducing points have {len(self.points[0])} columns, and the observations "
+                f"are on the {geometry}. Give one column for each axis."
+            )
+        bound = FIC(self.kernel, self.points)
+        vars(bound)["_geometry"] = geometry
+        return bound
+
+    def _settings(self) -> dict[str, float | None]:
+        kernel, ranges = self.kernel, self.kernel.range
+        found: dict[str, Any] = {"range": ranges[0] if isinstance(ranges, tuple) else ranges}
+        if isinstance(ranges, tuple) and len(ranges) > 1:
+            found = {f"range[{i}]": value for i, value in enumerate(ranges)}
+        others = [kernel._shape, kernel.angle is not None and "angle"]
+        return found | {name: getattr(kernel, name) for name in others if name}
+
+    @functools.cached_property
+    def _resolution(self) -> float:
+        assert self._geometry is not None
+        return 1e-12 * float(np.abs(self._geometry.embed(np.array(self.points))).max())
+
+    @functools.cached_property
+    def _projections(self) -> dict[Any, Callable[[Floats], Floats]]:
+        return {}
+
+    def _features(self, points: Floats, **settings: Any) -> tuple[Floats, Floats]:
+        if (key := tuple(settings.values())) not in self._projections:
+            self._projections[key] = self._projection(settings)
+        features = self._projections[key](points)
+        return features, np.maximum(1 - (features * features).sum(axis=1), 0.0)
+
+    def _projection(self, settings: Mapping[str, float]) -> Callable[[Floats], Floats]:
+        """Return φ(x) = L⁻¹ρ(U, x), where L Lᵀ = ρ(U, U)."""
+        from scipy.spatial.distance import cdist
+
+        assert self._geometry is not None
+        ranges = tuple(value for name, value in settings.items() if name.startswith("range"))
+        kernel = dataclasses.replace(
+            self.kernel,
+            range=ranges if len(ranges) > 1 else ranges[0],
+            angle=settings.get("angle"),
+            anisotropic=False,
+        )
+        shape, turn = settings.get(kernel._shape or "", 0.0), metric(kernel, self._geometry).T
+        inducing = self._geometry.embed(np.array(self.points))
+        centre, scaled = inducing[0], (inducing - inducing[0]) @ turn
+
+        def correlation(points: Floats) -> Floats:
+            return kernel._curve(cdist((points - centre) @ turn, scaled), shape, len(turn))[0]
+
+        root = np.linalg.cholesky(correlation(inducing) + _JITTER * np.eye(len(inducing)))
+        whitener = np.linalg.inv(root).T
+        return lambda points: correlation(points) @ whitener
+
+    def _diagonal(self, points: Floats) -> Floats:
+        return np.ones(len(points))
+
+    def __repr__(self) -> str:
+        return f"FIC({self.kernel!r}, {len(self.points)} points)"
+
+
+@dataclass(frozen=True, repr=False, init=False)
+class Basis(LowRank):
+    """Explicit basis functions, whose weights are independent with mean 0 and this variance.
+
+    The function takes points (n, d), in the units that `Custom` gets, and returns a column for
+    each basis function. Like `Custom` it cannot be saved. Covariates can: they are basis
+    functions whose weights have a flat prior.
+    """
+
+    function: Callable[..., Any] | None = None
+    _saved = False
+
+    def __init__(self, function: Callable[..., Any], variance: float | None = None) -> None:
+        if not callable(function):
+            raise ModelError(f"{function!r} is not a function. Give function(points).")
+        vars(self).update(function=function, variance=variance)
+        self._check("variance", positive)
+
+    def _settings(self) -> dict[str, float | None]:
+        return {}
+
+    def _with(self, values: Mapping[str, Any]) -> Direct:
+        assert self.function is not None
+        return Basis(self.function, values["variance"])
+
+    def _features(self, points: Floats, **settings: Any) -> tuple[Floats, Floats]:
+        assert self.function is not None
+        found = np.asarray(self.function(points), dtype=float)
+        if found.ndim != 2 or len(found) != len(points) or not np.isfinite(found).all():
+            raise ModelError(
+                f"The basis returned the shape {found.shape} for {len(points)} points, or numbers "
+                "that are not finite. Return a finite row for each point."
+            )
+        return found, np.zeros(len(points))
+
+    def __repr__(self) -> str:
+        return f"Basis({getattr(self.function, '__name__', 'function')}, variance={self.variance})"

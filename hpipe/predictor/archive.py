@@ -1,0 +1,73 @@
+"""A predictor's file: an uncompressed .npz of plain arrays, one of which is a JSON header."""
+
+from __future__ import annotations
+
+import json
+import os
+import typing
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpipe.errors import StoreError
+from hpipe.files import replacing
+
+FORMAT, VERSION = "hpipe-predictor", 1
+
+
+def flattened(prefix: str, record: Any) -> dict[str, Any]:
+    """Return the arrays and numbers in nested named tuples, by dotted name."""
+    if not isinstance(record, tuple):
+        return {prefix: record}
+    fields = record._asdict().items()  # type: ignore[attr-defined]
+    return {k: v for name, one in fields for k, v in flattened(f"{prefix}.{name}", one).items()}
+
+
+def rebuilt(prefix: str, kind: Any, arrays: dict[str, Any]) -> Any:
+    """Undo `flattened`."""
+    if hasattr(kind, "_fields"):
+        hints = typing.get_type_hints(kind).items()
+        return kind(*(rebuilt(f"{prefix}.{name}", one, arrays) for name, one in hints))
+    if kind in (bool, int, float):
+        return kind(arrays[prefix])
+    return np.require(arrays[prefix], requirements=["C", "W"])
+
+
+def write(
+    path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any], overwrite: bool
+) -> None:
+    target = Path(path).expanduser()
+    if target.is_file() and target.stat().st_size and not overwrite:
+        try:
+            read(target, header_only=True)
+        except StoreError:
+            raise StoreError(
+                f"{path} exists and is not a predictor. Choose another path, or pass "
+                "overwrite=True."
+            ) from None
+    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read(
+    path: str | os.PathLike[str], header_only: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the header and the arrays. The archive's checksums reveal any damage."""
+    if not Path(path).expanduser().is_file():
+        raise StoreError(f"There is no predictor at {path}. Check the path.")
+    try:
+        with Path(path).expanduser().open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if (header["format"], header["version"]) != (FORMAT, VERSION):
+                raise StoreError(
+                    f"{path} is {header['format']} version {header['version']}, and this hpipe "
+                    f"reads {FORMAT} version {VERSION}. Upgrade hpipe."
+                )
+            return header, {} if header_only else dict(archive)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise StoreError(
+            f"{path} is damaged, or is not a predictor. Copy it again, or build and save another."
+        ) from None

@@ -1,0 +1,1 @@
+"""Answers at single points, compiled for low latency."""
