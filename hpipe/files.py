@@ -6,10 +6,12 @@ import codecs
 import contextlib
 import os
 import uuid
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
-from hpipe.errors import HpipeError, StoreError
+from hpipe.errors import HpipeError, HpipeWarning, StoreError
 
 
 def encoding_of(head: bytes) -> str:
@@ -31,11 +33,31 @@ def read_text(path: str | os.PathLike[str], what: str) -> str:
     """Return a whole text file, with Unix line ends. `what` names it in an error."""
     try:
         raw = Path(path).expanduser().read_bytes()
-        return raw.decode(encoding_of(raw)).replace("\r\n", "\n").replace("\r", "\n")
+        text = raw.decode(encoding := encoding_of(raw)).replace("\r\n", "\n").replace("\r", "\n")
     except OSError as error:
         raise HpipeError(f"Cannot read {what} {path}: {error.strerror}. Check the path.") from None
     except UnicodeDecodeError:
         raise HpipeError(f"Cannot read {what} {path}: it is not text. Save it as UTF-8.") from None
+    if encoding == "latin-1":
+        guessed = next(line for line in text.split("\n") if not line.isascii())
+        warnings.warn(
+            f"{path} is not UTF-8, so it was read as Latin-1: {guessed.strip()!r}. If that is "
+            "wrong, save it as UTF-8.",
+            HpipeWarning,
+            stacklevel=3,
+        )
+    return text
+
+
+def check_version(document: Mapping[str, Any], known: int, what: str) -> None:
+    """Raise unless a file that people may write has this version, or none."""
+    if type(version := document.get("version", known)) not in (int, float) or version < 1:
+        raise HpipeError(f"The version of the {what} is {version!r}. Give the number {known}.")
+    if version != known:
+        raise HpipeError(
+            f"The {what} has format version {version}, and this hpipe reads version {known}. "
+            "Upgrade hpipe."
+        )
 
 
 @contextlib.contextmanager

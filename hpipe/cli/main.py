@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import signal
 import sys
@@ -15,6 +16,8 @@ from hpipe.errors import HpipeError
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. A user's mistake exits 2, with one message."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     options = make_parser().parse_args(arguments)
     try:
         from hpipe.cli import commands

@@ -23,7 +23,8 @@ def run_workflow(workflow: Workflow, overwrite: bool) -> None:
     )
     print(obs, flush=True)
     report.section("Observations", markup.table("", obs._facts().items()))
-    report.picture("The tree", plots.tree, obs)
+    if isinstance(store_of(obs).manifest.method, hpipe.Separators | hpipe.ChenStein):
+        report.picture("The tree", plots.tree, obs)
     if workflow.model is not None:
         targets_for(store_of(obs), workflow.targets)  # a mistake here should not wait for the fit
         run = _Run(workflow, obs, workflow.model, report, overwrite)
@@ -43,7 +44,7 @@ class _Run:
         self.workflow, self.obs, self.report, self.overwrite = workflow, obs, report, overwrite
         self.folder, self.written, self.model = workflow.directory, model, model
         if "fit" not in workflow.steps:
-            report.section("Model", model._repr_html_())
+            report.section("Settings", model._repr_html_())
 
     def fit(self, **options: Any) -> str:
         self.model, summary = steps.fit(

@@ -10,7 +10,7 @@ from typing import Any
 
 from hpipe.cli.analyses import values_of
 from hpipe.errors import HpipeError, choices
-from hpipe.files import read_text
+from hpipe.files import check_version, read_text
 from hpipe.inference.priors import check_prior
 from hpipe.model.checks import whole
 from hpipe.model.model import Model, from_document
@@ -121,11 +121,7 @@ def _check(table: Mapping[str, Any], known: Mapping[str, Any], where: str) -> No
 def _workflow(
     document: dict[str, Any], path: Path, source: str | None, out: str | None
 ) -> Workflow:
-    if document.get("version", VERSION) != VERSION:
-        raise HpipeError(
-            f"The workflow has version {document['version']!r}, and this hpipe reads version "
-            f"{VERSION}. Upgrade hpipe."
-        )
+    check_version(document, VERSION, "workflow")
     _check(document, _TOP, "the workflow")
     tables = {name: dict(document.get(name, {})) for name in _TABLES}
     for name, table in tables.items():

@@ -62,7 +62,8 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     overall = _Sample(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
     pairs, distances, squares = sum(sums) + _pair_sums(overall, edges)
     used, naming = pairs > 0, manifest.naming
-    units = {"units": f"({naming.units})²"} if naming.units else {}
+    squared = f"{naming.units}²" if str(naming.units).isalpha() else f"({naming.units})²"
+    units = {"units": squared} if naming.units else {}
     return xr.Dataset(
         {
             "semivariance": ("distance", np.maximum(squares[used], 0) / pairs[used] / 2, units),

@@ -12,7 +12,7 @@ from typing import Any
 
 from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
-from hpipe.files import read_text, write_text
+from hpipe.files import check_version, read_text, write_text
 from hpipe.model.checks import finite
 from hpipe.model.direct import NAMED_KERNELS
 from hpipe.model.kernels import Kernel, Sum, Term
@@ -164,11 +164,7 @@ def from_document(document: Any) -> Model:
     """Return the model that a JSON or TOML table describes."""
     if not isinstance(document, Mapping) or document.get("format", FORMAT) != FORMAT:
         raise ModelError("This is not an hpipe model. Write one with Model.save or `hpipe fit`.")
-    if document.get("version", VERSION) != VERSION:
-        raise ModelError(
-            f"The model has format version {document['version']!r}, and this hpipe reads version "
-            f"{VERSION}. Upgrade hpipe."
-        )
+    check_version(document, VERSION, "model")
     body = {
         key: value for key, value in document.items() if key not in ("format", "version", "fit")
     }

@@ -81,7 +81,7 @@ def _hodlr_root(store: Store, one: Pass) -> Root:
 
 
 def _tree_root(store: Store, one: Pass) -> Root:
-    graph, outline, made = Graph(), store.manifest.outline, {}
+    graph, outline, made = Graph(), store.manifest.outline, dict[int, Any]()
     require(
         8.0 * sum(cost[4] for cost in store.manifest.costs),
         "The covariance operator",

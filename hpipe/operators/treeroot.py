@@ -103,7 +103,7 @@ def factor_part(posed: Posed, ids: Ints, children: list[Rising]) -> tuple[list[S
             step, loading = (
                 Step(
                     ids[rows],
-                    root[b:, b:].copy(),
+                    np.array(root[b:, b:], dtype=float),
                     None,
                     None,
                     float(np.log(np.diag(root)[b:]).sum()),

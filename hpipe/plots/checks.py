@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
+from matplotlib import colormaps, ticker
 from scipy.special import ndtri
 
 from hpipe.errors import DataError
@@ -68,6 +68,11 @@ def surface(swept: xr.Dataset) -> Figure:
         ax.plot(axes[0][best[0]], axes[1][best[1]], "r+", markersize=12)
         ax.set(ylabel=plain(axes[1].name), yscale=_scale(axes[1].values))
     ax.set(xlabel=plain(axes[0].name), xscale=_scale(axes[0].values))
+    for axis, values in zip((ax.xaxis, ax.yaxis), axes, strict=False):
+        if axis.get_scale() == "log" and values.max() < 1e3 * values.min():
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(ticker.NullFormatter())
     return figure
 
 

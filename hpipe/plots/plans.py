@@ -59,7 +59,7 @@ def tree(obs: Observations) -> Figure:
         )
     figure.colorbar(
         artist,
-        label="level (dots: sites, crosses: landmarks)",
+        label="level (• sites, × landmarks)",
         ticks=range(_LEVELS),
         boundaries=np.arange(_LEVELS + 1) - 0.5,
     )

@@ -108,13 +108,13 @@ def bounded_index(
     budgets = Budgets(tol / 2, tol / 5, tol / 5, local, 2 * math.sqrt(variance), float(negligible))
 
     resolution = max((term._resolution for term in inputs.low_rank), default=0.0)
-    rows = Rows(upper.indptr.astype(np.int64), upper.indices.astype(np.int32), upper.data)
-    pairs = PairTree(
-        np.zeros((0, 5), np.int64), np.zeros((0, 2)), *[rows.columns[:0].copy()] * 2, np.zeros(0)
-    )
+    none, nothing = np.zeros(0, np.int32), np.zeros(0)
+    rows = Rows(np.zeros(0, np.int64), none, nothing)
+    pairs = PairTree(np.zeros((0, 5), np.int64), np.zeros((0, 2)), none, none, nothing)
     if method == PRODUCT_TREE:
         pairs = pair_tree(tree, upper)
-        rows = rows if resolution else Rows(*(array[:0].copy() for array in rows))
+    if method != PRODUCT_TREE or resolution:
+        rows = Rows(upper.indptr.astype(np.int64), upper.indices.astype(np.int32), upper.data)
     sites = pooled.points[order if resolution else order[:0]]
     index = Sparse(method, tree, reaches, weights, totals, budgets, rows, pairs, sites, resolution)
     return frame, index

@@ -90,7 +90,9 @@ class Inputs:
         if not hasattr(given, "columns"):
             return np.asarray(numbers("The points", given), dtype=float)
         sites = read_targets(given, self.header.geometry, self.header.covariates)
-        named = sites.covariates | dict(zip(sites.geometry.axes, sites.coordinates, strict=True))
+        named = dict(sites.covariates) | dict(
+            zip(sites.geometry.axes, sites.coordinates, strict=True)
+        )
         return np.column_stack([np.asarray(named[name].values, float) for name in self.names])
 
     def frame(self, replicates: int, on_regressors: Floats, on_features: Floats) -> Frame:

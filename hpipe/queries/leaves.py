@@ -65,7 +65,8 @@ def join(trees: list[Tree], children: list[list[int]], axes: int, c: int, scales
             nodes[first, LOW + side] = firsts[child]
             nodes[firsts[child], [PARENT, SLOTS]] = first, nodes[first + 1 + side, SLOTS]
     nodes[:, NUMBERS] = np.cumsum(nodes[:, NUMBERS]) - nodes[:, NUMBERS]
-    cuts, every_slot = (np.concatenate([tree[k] for tree in trees]) for k in (1, 2))
+    cuts = np.concatenate([tree.cuts for tree in trees])
+    every_slot = np.concatenate([tree.slots for tree in trees])
     return Leaves(nodes, cuts, scales, every_slot, np.zeros(0))
 
 
@@ -99,7 +100,7 @@ def keep_part(out: Floats, problem: Problem, given: Posterior | None) -> Work:
 
 
 def _upper(square: Floats) -> Floats:
-    return np.asarray(square[~np.tri(*square.shape, -1, dtype=bool)])
+    return np.asarray(square[~np.tri(len(square), square.shape[1], -1, dtype=bool)])
 
 
 @compiled

@@ -1,3 +1,4 @@
+import io
 import subprocess
 import sys
 
@@ -8,32 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.cli.main import main
-from tests import oracle
 from tests.examples import MODEL
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, rng):
-    """Run commands in a folder that has rain.csv, its store and model.json."""
-    monkeypatch.chdir(tmp_path)
-    sites = rng.random((250, 2))
-    pd.DataFrame(
-        {"x": sites[:, 0], "y": sites[:, 1], "rain": oracle.draw(MODEL, sites, rng, 1)[:, 0]}
-    ).to_csv("rain.csv", index=False)
-    MODEL.save("model.json")
-
-    def call(line, status=0):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return err if status else out
-
-    call("prepare rain.csv store.zarr")
-    return call
 
 
 def test_info_and_loglik(run):
@@ -115,58 +91,32 @@ def test_a_mistake_exits_2_with_one_message(run, line, message):
     assert message in error and error.count("\n") == 1
 
 
-WORKFLOW = """
-steps = ["fit", "loglik", "krige", "simulate"]
-[source]
-path = "rain.csv"
-[model]
-kernel = { type = "matern", nu = 0.8 }
-[targets]
-grid = { x = [0, 1, 0.1], y = [0, 1, 0.2] }
-[krige]
-noise = true
-"""
+def test_validate(run):
+    printed = dict(
+        line.split() for line in run("validate store.zarr model.json --out v.nc").splitlines()
+    )
+    expected = hpipe.scores(hpipe.cross_validate(MODEL, hpipe.open("store.zarr")))
+    assert {name: float(text) for name, text in printed.items()} == pytest.approx(
+        expected, rel=1e-5
+    )
+    assert "balanced" in run("validate store.zarr model.json --accuracy")
 
 
-def test_a_workflow_runs_once(run, tmp_path):
-    (tmp_path / "w.toml").write_text(WORKFLOW)
-    printed = run("run w.toml --out results")
-    model, obs = hpipe.Model.load("results/model.json"), hpipe.open("results/observations.zarr")
-    expected = hpipe.krige(model, obs, hpipe.grid(x=(0, 1, 0.1), y=(0, 1, 0.2)), noise=True)
-    assert_allclose(xr.open_zarr("results/kriged.zarr").sd, expected.sd)
-    assert np.isfinite(xr.open_zarr("results/simulated.zarr").simulation).all()
-
-    def times():
-        return {
-            path: path.stat().st_mtime_ns
-            for path in (tmp_path / "results").rglob("[!.]*")
-            if path.is_file()
-        }
-
-    before = times()
-    assert run("run w.toml --out results") == printed and times() == before
-    (tmp_path / "w.toml").write_text(WORKFLOW.replace("true", "false"))
-    assert "--overwrite" in run("run w.toml --out results", 2)
+def test_sweep(run):
+    table = pd.read_csv(
+        io.StringIO(run("sweep store.zarr model.json --over range=0.1,0.2 --out s.csv"))
+    )
+    assert table.loglik[1] == pytest.approx(
+        hpipe.loglik(MODEL, hpipe.open("store.zarr")), rel=1e-12
+    )
+    assert_allclose(pd.read_csv("s.csv").loglik, table.loglik)
+    assert "Did you mean 'range'" in run("sweep store.zarr model.json --over rnge=1,2", 2)
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("[targets]", "[target]", "Did you mean 'targets'"),
-        ("noise", "nosie", "Did you mean 'noise'"),
-        ("true", '"yes"', "true or false"),
-        ('"krige", ', "", "not among the steps"),
-        ('"krige"', '"krig"', "Did you mean 'krige'"),
-        ('"fit", "loglik"', '"loglik", "fit"', "List fit before"),
-        ("nu = 0.8", "nu = -1", "positive"),
-        ("steps =", "version = 2\nsteps =", "Upgrade"),
-        ('"rain.csv"', '"C:\\data\\rain.csv"', "single quotes"),
-        ('path = "rain.csv"', "", "no source"),
-    ],
-)
-def test_a_workflow_is_checked_before_any_work(run, tmp_path, old, new, message):
-    (tmp_path / "w.toml").write_text(WORKFLOW.replace(old, new))
-    assert message in run("run w.toml", 2) and not (tmp_path / "out").exists()
+def test_mcmc(run):
+    hpipe.Model(MODEL.kernel).save("free.json")
+    printed = run("mcmc store.zarr free.json --draws 300 --warmup 50 --out chains.nc")
+    assert f"{float(xr.load_dataset('chains.nc').nugget.median()):.5g}" in printed
 
 
 def test_help_imports_nothing_heavy():

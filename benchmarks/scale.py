@@ -1,0 +1,203 @@
+"""Time and peak memory as the data grow, and the use of workers in a sweep.
+
+    python -m benchmarks.scale [growth etopo5 sweep projection hundred]
+
+Sources and targets are zarr stores on disk, and results go to zarr. Memory is the kernel's
+high-water mark of each process, so this runs on Linux alone. etopo5 needs HPIPE_DATA. `hundred`
+is run only when named, and takes 20 GB of disk.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from distributed import get_task_stream
+
+import hpipe
+from benchmarks.cases import scattered
+from benchmarks.fields import NOISY
+from benchmarks.timing import CORES, at_least, at_most, fresh, machine, once
+from hpipe.pipeline import memory
+
+MODEL = hpipe.Model(hpipe.Matern(1.0, 0.05, 1.5), 0.01)
+
+
+def peak_bytes() -> float:
+    """Return this process's high-water mark, and start a new one."""
+    status = Path("/proc/self/status").read_text()
+    Path("/proc/self/clear_refs").write_text("5")
+    return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+@contextlib.contextmanager
+def measured(client, name: str, found: dict) -> Iterator[None]:
+    """Record found[name] = (seconds, a worker's peak bytes, the client's)."""
+    workers = set(client.run(peak_bytes))
+    peak_bytes()
+    began = time.perf_counter()
+    yield
+    seconds, peaks = time.perf_counter() - began, client.run(peak_bytes)
+    assert set(peaks) == workers, "a worker was restarted"
+    found[name] = np.array([seconds, max(peaks.values()), peak_bytes()])
+    print(
+        f"{name}: {seconds:.1f} s, worker and client {(found[name][1:] / 1e9).round(2)} GB",
+        flush=True,
+    )
+
+
+def clustered(uniform: np.ndarray) -> np.ndarray:
+    """Move nine sites in ten into 50 clusters, whose sizes span a factor of a hundred."""
+    rng = np.random.default_rng(0)
+    centres, sizes = rng.random((50, 2)), np.geomspace(1e-4, 1e-2, 50)
+    rng = np.random.default_rng(uniform[0].view(np.uint64))
+    which = rng.integers(0, 50, len(uniform))
+    inside = centres[which] + sizes[which, None] * rng.standard_normal(uniform.shape)
+    return np.where(rng.random((len(uniform), 1)) < 0.9, inside, uniform)
+
+
+def source(path: Path, n: int, clusters: bool = False, seed: int = 0) -> xr.Dataset:
+    """Write sites in random order. The cost of a likelihood does not depend on the values."""
+    rng = da.random.default_rng(seed)
+    sites = rng.random((n, 2), chunks=(500_000, 2))
+    sites = sites.map_blocks(clustered, meta=np.zeros((0, 2))) if clusters else sites
+    values = da.sin(20 * sites[:, 0]) + rng.normal(0, 0.1, n, chunks=500_000)
+    table = xr.Dataset(
+        {"v": ("site", values)}, {"x": ("site", sites[:, 0]), "y": ("site", sites[:, 1])}
+    )
+    table.to_zarr(path, consolidated=False).close()
+    return xr.open_zarr(path, consolidated=False)
+
+
+def warm(folder: Path) -> None:
+    """Have the workers load their compiled code before anything is timed."""
+    obs = hpipe.prepare(source(folder / "warm.zarr", 200_000))
+    hpipe.krige(MODEL, obs, hpipe.grid(x=(0, 1, 0.01), y=(0, 1, 0.01))).compute()
+
+
+def growth(scratch: Path) -> None:
+    found: dict = {}
+    for n in (10**6, 10**7):
+        folder, step = scratch / str(n), n**-0.5
+        with hpipe.cluster(CORES, "2GB") as client:
+            warm(folder)
+            for name in ("scattered", "clustered"):
+                data = source(folder / f"{name}.zarr", n, name == "clustered")
+                with measured(client, f"{name} sites {n}", found):
+                    hpipe.loglik(MODEL, hpipe.prepare(data, folder / f"{name}-store.zarr"))
+            obs = hpipe.open(scratch / str(10**6) / "scattered-store.zarr")
+            targets = {
+                "gridded": hpipe.grid(x=(0, 1, step), y=(0, 1, step)),
+                "random": source(folder / "targets.zarr", n, seed=1),
+            }
+            for name, places in targets.items():
+                with measured(client, f"{name} targets {n}", found):
+                    kriged = hpipe.krige(MODEL, obs, places)
+                    kriged.to_zarr(folder / f"{name}.zarr", consolidated=False)
+    for name in ("scattered sites", "clustered sites", "gridded targets", "random targets"):
+        ratios = found[f"{name} {10**7}"] / found[f"{name} {10**6}"]
+        at_most(f"{name}, 10 million / 1 million: time", ratios[0], 12)
+        at_most(f"{name}, 10 million / 1 million: a worker's peak", ratios[1], 1.3)
+
+
+def etopo5(folder: Path) -> None:
+    model, found = hpipe.Model(hpipe.Exponential(4e6, 1500.0), 100.0), {}
+    with hpipe.cluster(CORES, "1.5GB") as client:
+        with measured(client, "prepare", found):
+            obs = hpipe.prepare(
+                Path(os.environ["HPIPE_DATA"], "etopo5/etopo5.nc"), folder / "store"
+            )
+        with measured(client, "loglik", found):
+            print(obs, hpipe.loglik(model, obs), sep="\n")
+        with measured(client, "krige", found):
+            kriged = hpipe.krige(model, obs, hpipe.grid(lon=(0, 360, 0.08), lat=(-90, 90, 0.08)))
+            kriged.to_zarr(folder / "kriged.zarr", consolidated=False)
+        written = xr.open_zarr(folder / "kriged.zarr", consolidated=False)
+        print(f"{int(written.sd.notnull().sum()):,} of {written.sd.size:,} targets have an answer")
+    peaks = np.max(list(found.values()), axis=0) / 1e9
+    at_most("etopo5: a worker's peak, GB", peaks[1], 1.5)
+    at_most("etopo5: the client's peak, GB", peaks[2], 1.0)
+
+
+def hundred(folder: Path) -> None:
+    found: dict = {}
+    with hpipe.cluster(CORES, "1GB") as client:
+        data = source(folder / "source.zarr", 10**8)
+        with measured(client, "prepare", found):
+            obs = hpipe.prepare(data, folder / "store.zarr", method="fast")
+        with measured(client, "loglik", found):
+            print(obs, hpipe.loglik(MODEL, obs), sep="\n")
+    projected = memory.task_bytes(obs._store.manifest, "likelihood") + memory.PROCESS_BYTES
+    at_most(
+        "100 million sites: a worker's peak, GB", max(one[1] for one in found.values()) / 1e9, 1
+    )
+    at_most("the likelihood's peak / its projection", found["loglik"][1] / projected, 1)
+
+
+def sweep(folder: Path) -> None:
+    case = scattered(NOISY)
+    with hpipe.cluster(CORES):
+        obs = case.prepare(folder / "store.zarr", "balanced")
+
+        def singles(count: int) -> float:
+            return once(lambda: [hpipe.loglik(case.model(fresh()), obs) for _ in range(count)])[0]
+
+        singles(2)
+        models, alone = [case.model(fresh()) for _ in range(50)], singles(25)
+        with get_task_stream() as stream:
+            together = once(lambda: hpipe.sweep(models, obs, store=folder / "sweep"))[0]
+        alone += singles(25)
+    busy = sum(map(_computing, stream.data))
+    at_most("a sweep of 50 / 50 single calls", together / alone, 1)
+    at_least("workers' busy share", busy / CORES / together, 0.9)
+
+
+def _computing(task: dict) -> float:
+    return sum(
+        one["stop"] - one["start"] for one in task["startstops"] if one["action"] == "compute"
+    )
+
+
+def projection(folder: Path) -> None:
+    """Project a billion sites on 100 one-core workers, from the tasks of a million."""
+    with hpipe.cluster(CORES):
+        warm(folder)
+        obs = hpipe.prepare(source(folder / "source.zarr", 10**6))
+        with get_task_stream() as stream:
+            hpipe.loglik(MODEL, obs)
+    tasks = {
+        step: [
+            (_computing(one), one["nbytes"])
+            for one in stream.data
+            if one["key"][0].startswith(step)
+        ]
+        for step in ("subtree", "merge")
+    }
+    subtree, merge = (np.mean(tasks[step], axis=0)[0] for step in tasks)
+    slowest, message = np.max(tasks["merge"], axis=0)
+    count = 1000 * len(tasks["subtree"])
+    print(
+        f"subtree {subtree:.3f} s, merge {merge:.3f} s (at most {slowest:.3f}), message at most "
+        f"{message / 1e6:.1f} MB"
+    )
+    shared = count * (subtree + slowest + message / 1e9) / 100
+    chain, scheduler = np.log2(count) * (slowest + message / 1e9), 2 * count * 1e-3
+    print(
+        f"{count:,} subtrees: work {shared:.0f} s + last merges {chain:.0f} s; scheduler "
+        f"{scheduler:.0f} s"
+    )
+
+
+if __name__ == "__main__":
+    print(machine())
+    for name in sys.argv[1:] or ["growth", "etopo5", "sweep", "projection"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            globals()[name](Path(scratch))
