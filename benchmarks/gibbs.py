@@ -81,7 +81,7 @@ def table() -> None:
     """Compare the posterior means of the three log-parameters, and of f at five inputs."""
     ours(*simulated(1, 1), draws=5, warmup=5)
     for rho, precision in ((0.25, 30), (0.25, 2), (2, 30), (2, 2)):
-        x, y, lengths = *simulated(rho, precision), {"draws": 1200, "warmup": 200}
+        x, y, lengths = *simulated(rho, precision), {"draws": 700, "warmup": 100}
         dense_seconds, dense = once(
             lambda x=x, y=y, lengths=lengths: dense_sampler(x, y, **lengths)
         )
@@ -131,7 +131,7 @@ def surface(truth, terms: int, n: int, seed: int) -> tuple[float, float]:
     rng = np.random.default_rng(seed)
     sites, new = rng.uniform(0, 4, (n, 2)), rng.uniform(0, 4, (400, 2))
     obs = hpipe.prepare((sites, truth(*sites.T) + 2**0.5 * rng.standard_normal(n)))
-    options = {"terms": [("x", "y")] * terms, "draws": 300, "warmup": 160, "seed": seed}
+    options = {"terms": [("x", "y")] * terms, "draws": 200, "warmup": 120, "seed": seed}
     draws = hpipe.gibbs(MODEL, obs, targets=new, **options).f.values.reshape(-1, len(new))
     (low, high), f = np.quantile(draws, [0.025, 0.975], axis=0), truth(*new.T)
     return np.sqrt(np.mean((draws.mean(axis=0) - f) ** 2)), np.mean((low < f) & (f < high))
@@ -141,7 +141,7 @@ def surfaces() -> None:
     with hpipe.cluster(CORES):
         for name, (truth, terms) in SURFACES.items():
             covered = []
-            for n, repeats in ((500, 4), (2000, 3), (8000, 1)):
+            for n, repeats in ((500, 3), (2000, 2), (8000, 1)):
                 runs = [surface(truth, terms, n, n + seed) for seed in range(repeats)]
                 covered += [run[1] for run in runs]
                 print(

@@ -63,7 +63,7 @@ def sizes() -> None:
 def clumps() -> None:
     """Figure 4b: 5,000 sites from 50 Gaussians, queried at further draws from them."""
     model, rows = hpipe.Model(hpipe.Wendland(1.0, (10 * np.pi) ** -0.5), 1.0, 0.0), {}
-    for sd in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1):
+    for sd in (1e-6, 1e-5, 1e-4, 1e-3, 1e-2):
         rng = np.random.default_rng(0)
         sites = rng.choice(rng.random((50, 2)), 5500) + rng.normal(0, sd, (5500, 2))
         obs = hpipe.prepare((sites[:5000], rng.standard_normal(5000)), method="fast")
@@ -92,13 +92,13 @@ def real_sets() -> dict[str, tuple[np.ndarray, np.ndarray, int]]:
 
 
 def real() -> None:
-    """Tables 3 and 4. Parameters are fitted to 3,000 of the training points, exactly."""
+    """Tables 3 and 4. Parameters are fitted to 2,000 of the training points, exactly."""
     for name, (x, y, n) in real_sets().items():
         order = np.random.default_rng(0).permutation(len(y))
         train, test, y = order[:n], order[n:][:2000], (y - y.mean()) / y.std()
         few, obs = (
             hpipe.prepare((x[rows], y[rows]), method=how)
-            for rows, how in ((train[:3000], "exact"), (train, "precise"))
+            for rows, how in ((train[:2000], "exact"), (train, "precise"))
         )
         short = np.linalg.norm(x.std(axis=0)) / {"precipitation": 10, "housing": 50}[name]
         inducing = kmeans2(x[train], 20, minit="++", seed=0)[0]

@@ -53,7 +53,7 @@ def machine() -> str:
 
 
 def verdict(name: str, figure: float, target: str, met: bool) -> None:
-    print(f"| {name} | {figure:.4g} | {target} | {'met' if met else 'MISSED'} |", flush=True)
+    print(f"| {name} | {figure:.5g} | {target} | {'met' if met else 'MISSED'} |", flush=True)
 
 
 def at_least(name: str, figure: float, target: float) -> None:

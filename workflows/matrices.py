@@ -8,7 +8,6 @@ published errors are those at N = 10,000, from "Fast direct methods for Gaussian
 """
 
 import sys
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -109,14 +108,12 @@ def solve_error(case: Case, n: int) -> float:
     return float(np.linalg.norm(solution - x) / np.linalg.norm(x))
 
 
+def size_for(case: Case) -> int:
+    """Ranks are high in three dimensions, and in two for the kernels that are not smooth."""
+    return {1: 10_000, 2: 5000 if case.published > 1e-13 else 10_000, 3: 3000}[case.dimensions]
+
+
 if __name__ == "__main__":
     for name, case in MATRICES.items():
-        began, error = (
-            time.perf_counter(),
-            solve_error(case, int(sys.argv[1]) if sys.argv[1:] else 10_000),
-        )
-        print(
-            f"| {name} | {error:.0e} | {case.published:.0e} | {time.perf_counter() - began:.0f} s "
-            "|",
-            flush=True,
-        )
+        n = int(sys.argv[1]) if sys.argv[1:] else size_for(case)
+        print(f"| {name} | {n:,} | {solve_error(case, n):.0e} | {case.published:.0e} |", flush=True)

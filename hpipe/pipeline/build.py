@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.pipeline.blocks import Stream
 from hpipe.pipeline.buckets import Builder
 from hpipe.pipeline.census import Census
-from hpipe.pipeline.run import Graph
+from hpipe.pipeline.run import Graph, in_waves
 from hpipe.pipeline.sampling import ranks
 from hpipe.store.manifest import Header
 from hpipe.store.place import Place
@@ -60,32 +61,26 @@ def build_parts(
     if starts[:, -1].sum() != census.n_sites:
         raise DataError("The source changed while it was being read. Run prepare again.")
 
-    graph, tasks = Graph(), []
-    shared = graph.share("builder", builder)
     sampled_below = int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max())
-    for bucket in outline.buckets:
-        spans = np.column_stack([np.arange(len(starts)), starts[:, bucket : bucket + 2]])
-        spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
-        tasks.append(
-            graph.add("sort", (bucket,), Builder.sort, shared, bucket, spans, sampled_below)
-        )
-    found = dict(zip(outline.buckets, graph.compute(tasks, "sort", where=where), strict=True))
 
-    graph, tasks = Graph(), []
-    shared = graph.share("builder", builder)
-    for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
-        if isinstance(plan, Brief):
-            builder.post(part, plan)
-            tasks.append(
-                graph.add(
-                    "plan", (part,), Builder.write_bucket, shared, part, plan.cell, plan.taken
-                )
-            )
-        else:
-            tasks.append(graph.add("plan", (part,), Builder.write_top, shared, part, plan))
-    sampled = np.vstack([one.sample for one in found.values()])
-    tasks.append(graph.add("plan", (len(outline),), Builder.write_sample, shared, SAMPLE, sampled))
-    written = graph.compute(tasks, "plan", where=where)
+    def sorts() -> Iterator[tuple[Any, ...]]:
+        for bucket in outline.buckets:
+            spans = np.column_stack([np.arange(len(starts)), starts[:, bucket : bucket + 2]])
+            spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
+            yield Builder.sort, bucket, spans, sampled_below
+
+    found = dict(zip(outline.buckets, in_waves("sort", builder, sorts(), where), strict=True))
+
+    def plans() -> Iterator[tuple[Any, ...]]:
+        for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
+            if isinstance(plan, Brief):
+                builder.post(part, plan)
+                yield Builder.write_bucket, part, plan.cell, plan.taken
+            else:
+                yield Builder.write_top, part, plan
+        yield Builder.write_sample, SAMPLE, np.vstack([one.sample for one in found.values()])
+
+    written = in_waves("plan", builder, plans(), where)
 
     n_sites = sum(one.n_rows for one in found.values())
     dropped = dict(census.dropped) | {COPIES: census.n_sites - n_sites}

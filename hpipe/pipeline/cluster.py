@@ -48,6 +48,8 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
     # Sampling stacks and trimming the heap after every task cost a tenth of the run time.
     settings = {
         "distributed.worker.profile.enabled": False,
+        # A paused worker waits for memory that nothing will free. A restarted one goes on.
+        "distributed.worker.memory.pause": False,
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
         "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
     }

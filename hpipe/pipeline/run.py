@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import sys
 import threading
 import uuid
@@ -17,6 +18,9 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hpipe.errors import HpipeError
 from hpipe.pipeline import progress
+
+#: The tasks of one wave, for each worker.
+_WAVE = 200
 
 
 class Graph:
@@ -75,6 +79,22 @@ class Graph:
         get = (get_scheduler() if where == "anywhere" else None) or dask.threaded.get
         with progress.local(label) as follower:
             return list(get(self.tasks, keys, callbacks=callbacks + follower))
+
+
+def in_waves(step: str, first: Any, calls: Iterator[tuple[Any, ...]], where: str) -> list[Any]:
+    """Return function(first, *arguments) for each (function, *arguments), a wave at a time.
+
+    Workers keep a graph's results and arguments until it ends, so one graph would grow on them.
+    """
+    client, results = current_client(), list[Any]()
+    size = _WAVE * max(len(client.nthreads()) if client else 0, 2)
+    while wave := list(itertools.islice(calls, size)):
+        graph = Graph()
+        shared = graph.share("shared", first)
+        tasks = [graph.add(step, (i,), call[0], shared, *call[1:]) for i, call in enumerate(wave)]
+        label = f"{step} from {len(results):,}" if results else step
+        results += graph.compute(tasks, label, where=where)
+    return results
 
 
 def current_client() -> Any:

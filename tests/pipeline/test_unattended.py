@@ -202,3 +202,15 @@ def test_tasks_stay_within_their_projected_memory(method, n, replicates, rng, mo
 def test_too_many_replicates_are_refused():
     with pytest.raises(hpipe.HpipeError, match="several stores"):
         hpipe.prepare((np.arange(2.0), np.zeros((2, 20_001))))
+
+
+def test_planning_in_waves_gives_the_same_store(rng, monkeypatch):
+    data, method = (rng.random((900, 2)), rng.random(900)), hpipe.Separators(2, 24, subtree=100)
+    expected = hpipe.prepare(data, method=method)._store.manifest.checksums
+    monkeypatch.setattr("hpipe.pipeline.run._WAVE", 3)
+    assert hpipe.prepare(data, method=method)._store.manifest.checksums == expected
+
+
+def test_workers_never_pause_for_memory(client):
+    pauses = client.run(lambda dask_worker: dask_worker.memory_manager.memory_pause_fraction)
+    assert list(pauses.values()) == [False, False]
