@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 
 import filelock
 import numba
+import numpy as np
 import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -32,6 +33,8 @@ _CALLS = {
     "hodlr": ("tree", "engine"),
     "queries": ("tree", "engine"),
 }
+#: NumPy's flags for C order, Fortran order, aligned and writeable.
+_LAYOUT_FLAGS = 0x1 | 0x2 | 0x100 | 0x400
 _THREADS = threading.RLock()
 
 
@@ -47,10 +50,9 @@ def entry(function: Function) -> Function:
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
 
     def code_for(*arguments: Any) -> Callable[..., Any]:
-        signature = tuple(dispatcher.typeof_pyval(argument) for argument in arguments)
-        if signature not in ready:
-            ready[signature] = _load(dispatcher, signature)
-        return ready[signature]
+        if (kinds := _kind(arguments)) not in ready:
+            ready[kinds] = _load(dispatcher, tuple(map(dispatcher.typeof_pyval, arguments)))
+        return ready[kinds]
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -58,6 +60,15 @@ def entry(function: Function) -> Function:
 
     vars(call)["code_for"] = code_for
     return cast(Function, call)
+
+
+def _kind(value: Any) -> Any:
+    """Return all that decides a value's numba type, which takes numba far longer to work out."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
+    if isinstance(value, tuple):
+        return type(value), *map(_kind, value)
+    return type(value), type(value) is int and value >= 1 << 63
 
 
 def unchecked(function: Function, *examples: Any) -> Function:

@@ -8,14 +8,16 @@ its columns.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import types
 
 from hpipe.arrays import Floats
 from hpipe.engine.blas import cross_product
 from hpipe.engine.covariance import Covariance, fill
 from hpipe.engine.dense import assign
-from hpipe.engine.lanes import WIDTH, load, store
+from hpipe.engine.lanes import INT64, INTEGERS, LANES, VECTOR, WIDTH, call, intrinsic, load, store
 from hpipe.engine.views import block
 from hpipe.hodlr.orthogonal import orthonormalise
 from hpipe.hodlr.probes import by_closeness, partners_of, probe, probe_all
@@ -28,13 +30,36 @@ ROUNDING = 2.5e-15
 _RECOMPRESS_FROM, _PANEL = 24, 1024
 
 
+@intrinsic
+def _peak(_typing: Any, lanes: Any) -> Any:
+    """Return the largest absolute value among the lanes."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        sizes = call(builder, "llvm.fabs.v8f64", VECTOR, values[0])
+        bits = builder.bitcast(sizes, INTEGERS)  # which are in the same order as the sizes
+        return builder.bitcast(
+            call(builder, "llvm.vector.reduce.smax.v8i64", INT64, bits), VECTOR.element
+        )
+
+    return types.float64(LANES), emit
+
+
 @compiled
 def _largest(table: Floats, row: int, first: int, last: int, but: int) -> int:
-    best, size = first, -1.0
-    for j in range(first, last):
-        if abs(table[row, j]) > size and j != but:
-            best, size = j, abs(table[row, j])
-    return best
+    """Return the column of a row's largest entry from `first` to `last`, other than `but`."""
+    span, start, size = block(table, row, first, 1, last - first), 0, -1.0
+    kept = table[row, but] if but >= 0 else 0.0
+    if but >= 0:
+        table[row, but] = 0.0
+    for j in range(0, last - first, WIDTH):
+        peak = _peak(load(span, 0, j))
+        start, size = (j, peak) if peak > size else (start, size)
+    best = start
+    for j in range(start, min(start + WIDTH, last - first)):
+        best = j if abs(span[0, j]) > abs(span[0, best]) else best
+    if but >= 0:
+        table[row, but] = kept
+    return first + best
 
 
 @compiled

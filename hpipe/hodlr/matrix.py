@@ -39,7 +39,7 @@ Key = tuple[int, int]
 
 #: The most points times the square of a rank: some minutes' work.
 _MOST_WORK = 1e11
-_SUBTREE_POINTS, _MOST_DEPTH, _PILOT_POINTS = 8192, 3, 2000
+_SUBTREE_POINTS, _CACHED_POINTS, _PILOT_POINTS = 1024, 32_768, 2000
 _USE_A_TREE = (
     'Raise tol, or use the default method, "balanced", whose cost does not depend on ranks.'
 )
@@ -87,8 +87,17 @@ def span_of(n: int, key: Key) -> slice:
 
 
 def depth_for(n: int) -> int:
-    """Return the depth of the subtrees that are worth a task each."""
-    return min((n // (2 * _SUBTREE_POINTS)).bit_length(), _MOST_DEPTH)
+    """Return the depth of the subtrees: up to eight tasks, or more if that keeps each in cache."""
+    worthwhile, cached = (
+        (n // (2 * _SUBTREE_POINTS)).bit_length(),
+        (n // _CACHED_POINTS).bit_length(),
+    )
+    return max(min(worthwhile, 3), min(cached, 6))
+
+
+def needs_workers(n: int) -> bool:
+    """Return whether the tasks are long enough to repay a cluster's overhead."""
+    return n >= 16 * _SUBTREE_POINTS
 
 
 def keys_to(depth: int) -> list[Key]:
@@ -137,7 +146,7 @@ def projected_rank(source: Source) -> float:
 def projected_bytes(source: Source) -> float:
     """Return about what the matrix and its factor take. Raise if the ranks explode."""
     n = len(source)
-    if n <= 4 * _PILOT_POINTS:
+    if n <= _PILOT_POINTS * (16 if len(source.places) == 1 else 4):
         return 0.0
     rank = projected_rank(source)
     if n * rank**2 > _MOST_WORK:

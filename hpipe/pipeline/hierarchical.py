@@ -17,6 +17,7 @@ from hpipe.hodlr.matrix import (
     compress,
     depth_for,
     keys_to,
+    needs_workers,
     projected_bytes,
 )
 from hpipe.hodlr.problem import HodlrProblem
@@ -43,7 +44,9 @@ def build_matrix(source: Source) -> Matrix:
     pieces = dict(
         zip(
             keys_to(depth),
-            graph.compute(tasks, "compress", where="anywhere" if depth else "threads"),
+            graph.compute(
+                tasks, "compress", where="anywhere" if needs_workers(len(source)) else "threads"
+            ),
             strict=True,
         )
     )

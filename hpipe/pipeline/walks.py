@@ -14,7 +14,7 @@ from dask.task_spec import TaskRef
 from hpipe.arrays import Floats
 from hpipe.engine.layout import Work
 from hpipe.engine.problem import Message, Posterior, posterior_of
-from hpipe.hodlr.matrix import depth_for
+from hpipe.hodlr.matrix import needs_workers
 from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.model.model import Model
 from hpipe.pipeline.hierarchical import add_sums
@@ -156,5 +156,5 @@ def residual_mixing(solution: Solution, replicates: int) -> Floats:
 def where_to_run(store: Store) -> str:
     """One part needs no scheduler, and may use every core through BLAS."""
     if tolerance_of(store.manifest):
-        return "anywhere" if depth_for(store.manifest.n_sites) else "threads"
+        return "anywhere" if needs_workers(store.manifest.n_sites) else "threads"
     return "caller" if len(store.manifest.splits) == 1 else "anywhere"

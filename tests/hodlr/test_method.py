@@ -10,7 +10,7 @@ from tests.examples import KERNELS, MODEL
 
 @pytest.fixture(autouse=True)
 def small_subtrees(monkeypatch):
-    monkeypatch.setattr(matrix, "_SUBTREE_POINTS", 60)
+    monkeypatch.setattr(matrix, "_SUBTREE_POINTS", 20)
 
 
 @pytest.mark.parametrize("d", [1, 2])
