@@ -96,7 +96,7 @@ class FIC(LowRank):
     @functools.cached_property
     def _resolution(self) -> float:
         assert self._geometry is not None
-        return 1e-12 * float(np.abs(self._geometry.embed(np.array(self.points))).max())
+        return 1e-12 * float(np.abs(self._geometry.embed(np.array(self.points))).max() or 1e-100)
 
     @functools.cached_property
     def _projections(self) -> dict[Any, Callable[[Floats], Floats]]:

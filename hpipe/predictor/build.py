@@ -9,6 +9,7 @@ from hpipe.errors import DataError, HpipeError, HpipeWarning, ModelError, choice
 from hpipe.model.checks import positive
 from hpipe.model.model import Model
 from hpipe.pipeline.kriging import warn_of_gaps
+from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.predictor.bounded import bounded_index, check_kernel
 from hpipe.predictor.inputs import Inputs
@@ -20,6 +21,8 @@ from hpipe.store.store import Store
 from hpipe.tree.methods import HODLR, Exact, name_of
 
 _NAMES = ("auto", "tree", *METHODS)
+#: What any method needs for each site, before its real need is known.
+_LEAST_BYTES = 400.0
 
 
 def point_predictor(
@@ -43,6 +46,7 @@ def point_predictor(
             "The replicates have different gaps, and a predictor holds one set of sites. Prepare "
             "one replicate, with select."
         )
+    require(_LEAST_BYTES * manifest.n_sites, "A predictor", "use krige, which works out of core")
     warn_of_gaps(model, store)
     if method in METHODS:
         return _bounded(model, store, method, limit, MOST_AROUND)

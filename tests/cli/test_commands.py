@@ -45,9 +45,8 @@ def test_krige_in_every_format(run, suffix, tmp_path):
     assert "already exists" in run(f"krige store.zarr model.json --out out.{suffix}", 2)
     run(f"krige store.zarr model.json --out out.{suffix} --overwrite")
     run(f"plot out.{suffix} --out map.png")
-    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG") and not list(
-        tmp_path.glob(".*")
-    )
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert [path.name for path in tmp_path.glob(".*")] == [".out.csv.key"] * (suffix == "csv")
 
 
 def test_simulate(run):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import hpipe
 from hpipe.cli.workflow import read_workflow
+from tests import oracle
 
 WORKFLOW = """
 steps = ["fit", "loglik", "krige", "simulate"]
@@ -72,7 +73,7 @@ source = { path = "line.csv" }
 model = { kernel = { type = "matern", nu = 1.5, variance = 1.0, range = 0.3 } }
 sweep = { over = { nugget = "0.005:0.02:4" } }
 mcmc = { draws = 300, warmup = 50, priors = { nugget = { type = "lognorm", s = 2, scale = 0.1 } } }
-gibbs = { draws = 300, warmup = 20 }
+gibbs = { draws = 600, warmup = 20, priors = { nugget = { type = "lognorm", s = 2, scale = 0.1 } } }
 """
 
 
@@ -86,8 +87,16 @@ def test_the_report_holds_every_picture_and_no_markup_of_the_users(run, tmp_path
     report = (tmp_path / "results/report.html").read_text("utf-8")
     assert "<script" not in report and set(re.findall(r'src="(.{5})', report)) == {"data:"}
     assert report.count("<img") == 6
+    table, logs = pd.read_csv("line.csv"), np.linspace(-7, -3, 80)
+    models = [hpipe.Model(hpipe.Matern(1.0, 0.3, 1.5), nugget) for nugget in np.exp(logs)]
+    dense = [
+        oracle.dense(model, table[["x"]].values, table.v.values).loglik(True) for model in models
+    ]
+    expected = np.average(logs, weights=np.exp(dense - (logs - np.log(0.1)) ** 2 / 8))
     for name in ("mcmc", "gibbs"):
-        assert 0.006 < xr.open_zarr(f"results/{name}.zarr").nugget.mean() < 0.016
+        drawn = xr.open_zarr(f"results/{name}.zarr").nugget.load()
+        error = np.log(drawn).std() / np.sqrt(drawn.attrs["ess"])
+        assert abs(np.log(drawn).mean() - expected) < 4 * error
 
 
 @pytest.mark.parametrize(

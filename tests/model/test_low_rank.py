@@ -20,6 +20,13 @@ def test_fic_on_the_sphere_matches_dense_algebra(rng):
     assert hpipe.loglik(model, obs) == pytest.approx(dense.loglik(), rel=1e-9)
 
 
+def test_a_single_inducing_point_at_the_origin_keeps_its_remainder(rng):
+    model = hpipe.Model(LOCAL + hpipe.FIC(hpipe.Exponential(2.0, 0.5), [0.0]), 0.1)
+    obs, targets = hpipe.prepare((rng.random(60), rng.random(60))), rng.random(5)
+    variance = hpipe.point_predictor(model, obs, tol=1e-8, method="direct").predict(targets)[1]
+    assert variance == pytest.approx(hpipe.krige(model, obs, targets, noise=True).sd.values ** 2)
+
+
 @pytest.mark.parametrize("method", ["exact", SEPARATORS], ids=repr)
 def test_the_gradient_matches_differences(method, rng):
     smooth = hpipe.Matern(2.0, (0.4, 0.7), 1.3, angle=20.0)

@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import json
 
@@ -93,7 +94,9 @@ def test_encodings(encoding, tmp_path):
         .replace("\n", "\r\n")
         .encode(encoding)
     )
-    assert hpipe.Model.load(tmp_path / "m.json") == hpipe.Model(hpipe.Matern())
+    guessed = pytest.warns(hpipe.HpipeWarning, match="Latin-1")
+    with guessed if encoding == "latin-1" else contextlib.nullcontext():
+        assert hpipe.Model.load(tmp_path / "m.json") == hpipe.Model(hpipe.Matern())
 
 
 def test_saving_spares_other_files(tmp_path):

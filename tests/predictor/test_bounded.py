@@ -39,7 +39,7 @@ def check(predictor, tol, mean, spread, targets):
         assert_allclose(between, spread[np.arange(len(targets)), others], atol=tol, rtol=0)
 
 
-@settings(max_examples=40)
+@settings(max_examples=100)
 @given(
     st.sampled_from(list(KERNELS)),
     st.sampled_from([1, 2, 3, "sphere"]),
