@@ -66,7 +66,7 @@ def variants() -> None:
 
 def million() -> None:
     case = scattered(NOISY, 1_000_000)
-    obs = case.prepare(None, "balanced")
+    rate, obs = dgemm_rate(), case.prepare(None, "balanced")
     flops = sum(cost[1] for cost in obs._store.manifest.costs)
     with hpipe.cluster(1) as one, hpipe.cluster(CORES) as two:
 
@@ -74,11 +74,12 @@ def million() -> None:
             with client.as_current(), dask.config.set(scheduler=client):
                 hpipe.loglik(case.model(fresh()), obs)
 
-        calls, rates = {"one": lambda: on(one), "two": lambda: on(two)}, [dgemm_rate()]
+        calls = {"one": lambda: on(one), "two": lambda: on(two)}
+        side_by_side(calls, 1)
         seconds = side_by_side(calls, 3)
-        rates.append(dgemm_rate())
-    print(seconds, f"{flops / seconds['two'] / 1e9:.1f} of {np.mean(rates) / 1e9:.0f} GFLOP/s")
-    at_least("share of dgemm at a million sites", flops / seconds["two"] / np.mean(rates), 0.5)
+    rate = max(rate, dgemm_rate())
+    print(seconds, f"{flops / seconds['two'] / 1e9:.1f} of {rate / 1e9:.0f} GFLOP/s")
+    at_least("share of dgemm at a million sites", flops / seconds["two"] / rate, 0.5)
     at_least("one worker / two", seconds["one"] / seconds["two"], 1.8)
 
 

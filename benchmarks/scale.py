@@ -1,6 +1,6 @@
 """Time and peak memory as the data grow, and the use of workers in a sweep.
 
-    python -m benchmarks.scale [growth etopo5 sweep projection hundred]
+    python -m benchmarks.scale [sites targets etopo5 sweep projection hundred]
 
 Sources and targets are zarr stores on disk, and results go to zarr. Memory is the kernel's
 high-water mark of each process, so this runs on Linux alone. etopo5 needs HPIPE_DATA. `hundred`
@@ -14,7 +14,7 @@ import os
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import dask.array as da
@@ -83,29 +83,44 @@ def warm(folder: Path) -> None:
     hpipe.krige(MODEL, obs, hpipe.grid(x=(0, 1, 0.01), y=(0, 1, 0.01))).compute()
 
 
-def growth(scratch: Path) -> None:
+def _growth(name: str, run: Callable[[Path, int], Callable[[], object]], scratch: Path) -> None:
+    """`run` sets a case up, and returns what is timed. Each size has its own fresh workers."""
     found: dict = {}
     for n in (10**6, 10**7):
-        folder, step = scratch / str(n), n**-0.5
         with hpipe.cluster(CORES, "2GB") as client:
-            warm(folder)
-            for name in ("scattered", "clustered"):
-                data = source(folder / f"{name}.zarr", n, name == "clustered")
-                with measured(client, f"{name} sites {n}", found):
-                    hpipe.loglik(MODEL, hpipe.prepare(data, folder / f"{name}-store.zarr"))
-            obs = hpipe.open(scratch / str(10**6) / "scattered-store.zarr")
-            targets = {
-                "gridded": hpipe.grid(x=(0, 1, step), y=(0, 1, step)),
-                "random": source(folder / "targets.zarr", n, seed=1),
-            }
-            for name, places in targets.items():
-                with measured(client, f"{name} targets {n}", found):
-                    kriged = hpipe.krige(MODEL, obs, places)
-                    kriged.to_zarr(folder / f"{name}.zarr", consolidated=False)
-    for name in ("scattered sites", "clustered sites", "gridded targets", "random targets"):
-        ratios = found[f"{name} {10**7}"] / found[f"{name} {10**6}"]
-        at_most(f"{name}, 10 million / 1 million: time", ratios[0], 12)
-        at_most(f"{name}, 10 million / 1 million: a worker's peak", ratios[1], 1.3)
+            warm(folder := scratch / f"{name} {n}")
+            timed = run(folder, n)
+            with measured(client, f"{name} {n}", found):
+                timed()
+    ratios = found[f"{name} {10**7}"] / found[f"{name} {10**6}"]
+    at_most(f"{name}, 10 million / 1 million: time", ratios[0], 12)
+    at_most(f"{name}, 10 million / 1 million: a worker's peak", ratios[1], 1.3)
+
+
+def sites(scratch: Path) -> None:
+    for name in ("scattered", "clustered"):
+
+        def run(folder: Path, n: int, clusters: bool = name == "clustered"):
+            data = source(folder / "source.zarr", n, clusters)
+            return lambda: hpipe.loglik(MODEL, hpipe.prepare(data, folder / "store.zarr"))
+
+        _growth(f"{name} sites", run, scratch)
+
+
+def targets(scratch: Path) -> None:
+    obs = hpipe.prepare(source(scratch / "source.zarr", 10**6))
+    for name in ("gridded", "random"):
+
+        def run(folder: Path, n: int, gridded: bool = name == "gridded"):
+            axis = (0, 1, n**-0.5)
+            places = (
+                hpipe.grid(x=axis, y=axis) if gridded else source(folder / "at.zarr", n, seed=1)
+            )
+            return lambda: hpipe.krige(MODEL, obs, places).to_zarr(
+                folder / "out", consolidated=False
+            )
+
+        _growth(f"{name} targets", run, scratch)
 
 
 def etopo5(folder: Path) -> None:
@@ -198,6 +213,6 @@ def projection(folder: Path) -> None:
 
 if __name__ == "__main__":
     print(machine())
-    for name in sys.argv[1:] or ["growth", "etopo5", "sweep", "projection"]:
+    for name in sys.argv[1:] or ["sites", "targets", "etopo5", "sweep", "projection"]:
         with tempfile.TemporaryDirectory() as scratch:
             globals()[name](Path(scratch))

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hpipe
+from hpipe.engine.workspace import workspace
 
 settings.register_profile(
     "quick",
@@ -16,6 +17,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def poisoned_workspace(monkeypatch):
+    """A workspace is reused, so no walk may read what it has not written."""
+
+    def poisoned(length):
+        memory = workspace(length)
+        memory[:length] = np.nan
+        return memory
+
+    for user in ("engine.layout", "hodlr.matrix"):
+        monkeypatch.setattr(f"hpipe.{user}.workspace", poisoned)
 
 
 @pytest.fixture

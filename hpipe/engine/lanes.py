@@ -20,7 +20,6 @@ WIDTH = 8
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR = ir.VectorType(DOUBLE, WIDTH)
 INTEGERS = ir.VectorType(INT64, WIDTH)
-_MASK = ir.VectorType(ir.IntType(1), WIDTH)
 
 
 class _LanesType(types.Type):

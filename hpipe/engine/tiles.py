@@ -92,10 +92,8 @@ def _tile(vectors: int) -> Any:
             height, step = (
                 cgutils.unpack_tuple(builder, one)[0] for one in (array.shape, array.strides)
             )
-            corner, mask = (
-                emit_reach(context, builder, kinds[0], target, top, first)[0],
-                reach[-1][1],
-            )
+            corner = emit_reach(context, builder, kinds[0], target, top, first)[0]
+            mask = emit_reach(context, builder, kinds[0], target, top, columns[-1])[1]
             kept, scales = (
                 builder.fcmp_ordered("!=", keep, keep.type(0)),
                 emit_repeat(builder, scale),

@@ -20,7 +20,7 @@ from hpipe.errors import HpipeError
 from hpipe.pipeline import progress
 
 #: The tasks of one wave, for each worker.
-_WAVE = 200
+_WAVE = 128
 
 
 class Graph:

@@ -159,3 +159,12 @@ def test_chen_stein_draws_keep_the_model_of_the_observations(rng, unit_normals):
     obs = hpipe.prepare((sites, oracle.draw(MODEL, sites, rng)), method=CHEN_STEIN)
     centre = hpipe.simulate(MODEL, targets, given=obs).compute(scheduler="sync")[0]
     assert_allclose(centre, hpipe.krige(MODEL, obs, targets).prediction, atol=1e-6)
+
+
+def test_leaves_whose_sites_all_went_to_separators(rng):
+    model, sites = hpipe.Model(hpipe.Exponential(1.3, 0.2), 0.05), rng.random((500, 2))
+    obs = check(
+        model, hpipe.Separators(12, 400), sites, oracle.draw(model, sites, rng), sites[:30] + 0.01
+    )
+    nodes = obs._store.part(0).read().tree.nodes
+    assert ((nodes["n_own"] == 0) & (nodes["n_given"] > 0)).any()
