@@ -3,13 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS ?= likelihood
 
-.PHONY: demo test lint benchmark
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/hpipe demo
 
 test: $(VENV)/.test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

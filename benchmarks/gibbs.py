@@ -14,7 +14,7 @@ from scipy.linalg import cho_factor, cho_solve, cholesky
 
 import hpipe
 from benchmarks.timing import CORES, at_least, at_most, machine, once, verdict
-from hpipe.inference.diagnostics import effective_size
+from hpipe.inference.bayes.diagnostics import effective_size
 
 MODEL = hpipe.Model(hpipe.SquaredExponential(), mean=0.0)
 PRIORS = {

@@ -11,13 +11,14 @@ if TYPE_CHECKING:
     from hpipe import plots
     from hpipe.adapters.regressor import Regressor
     from hpipe.errors import HpipeError, HpipeWarning
-    from hpipe.inference.accuracy import accuracy
-    from hpipe.inference.bayes import evidence, mcmc
-    from hpipe.inference.fitting import Fit, fit
-    from hpipe.inference.scores import scores
+    from hpipe.inference.bayes.gibbs.gibbs import gibbs
+    from hpipe.inference.bayes.mcmc import evidence, mcmc
+    from hpipe.inference.checks.accuracy import accuracy
+    from hpipe.inference.checks.scores import scores
+    from hpipe.inference.checks.validation import cross_validate
+    from hpipe.inference.checks.variogram import variogram
+    from hpipe.inference.fitting.fit import Fit, fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
-    from hpipe.inference.validation import cross_validate
-    from hpipe.inference.variogram import variogram
     from hpipe.model.direct import Custom, QuasiPeriodic
     from hpipe.model.kernels import (
         Exponential,
@@ -33,17 +34,16 @@ if TYPE_CHECKING:
     from hpipe.operators.covariance import covariance
     from hpipe.operators.function import hodlr_matrix
     from hpipe.operators.updates import low_rank_factor
-    from hpipe.pipeline.averages import average
-    from hpipe.pipeline.cluster import cluster
-    from hpipe.pipeline.kriging import krige
     from hpipe.pipeline.likelihood import loglik, submit
     from hpipe.pipeline.observations import Observations, open
-    from hpipe.pipeline.prepare import prepare
-    from hpipe.pipeline.simulation import simulate
-    from hpipe.predictor.build import point_predictor
-    from hpipe.predictor.predictor import PointPredictor
+    from hpipe.pipeline.predict.averages import average
+    from hpipe.pipeline.predict.kriging import krige
+    from hpipe.pipeline.predict.simulation import simulate
+    from hpipe.pipeline.prepare.prepare import prepare
+    from hpipe.queries.build import point_predictor
+    from hpipe.queries.predictor import PointPredictor
     from hpipe.readers.targets import grid
-    from hpipe.sampler.gibbs import gibbs
+    from hpipe.runtime.cluster import cluster
     from hpipe.tree.methods import HODLR, ChenStein, Separators
 
 __version__ = "0.1.0"
@@ -55,7 +55,7 @@ _HOMES = {
     "Custom": "model.direct",
     "Exponential": "model.kernels",
     "FIC": "model.lowrank",
-    "Fit": "inference.fitting",
+    "Fit": "inference.fitting.fit",
     "HODLR": "tree.methods",
     "HpipeError": "errors",
     "HpipeWarning": "errors",
@@ -63,7 +63,7 @@ _HOMES = {
     "Matern": "model.kernels",
     "Model": "model.model",
     "Observations": "pipeline.observations",
-    "PointPredictor": "predictor.predictor",
+    "PointPredictor": "queries.predictor",
     "PoweredExponential": "model.kernels",
     "QuasiPeriodic": "model.direct",
     "RationalQuadratic": "model.kernels",
@@ -72,28 +72,28 @@ _HOMES = {
     "Spherical": "model.kernels",
     "SquaredExponential": "model.kernels",
     "Wendland": "model.kernels",
-    "accuracy": "inference.accuracy",
-    "average": "pipeline.averages",
-    "cluster": "pipeline.cluster",
+    "accuracy": "inference.checks.accuracy",
+    "average": "pipeline.predict.averages",
+    "cluster": "runtime.cluster",
     "covariance": "operators.covariance",
-    "cross_validate": "inference.validation",
-    "evidence": "inference.bayes",
-    "fit": "inference.fitting",
-    "gibbs": "sampler.gibbs",
+    "cross_validate": "inference.checks.validation",
+    "evidence": "inference.bayes.mcmc",
+    "fit": "inference.fitting.fit",
+    "gibbs": "inference.bayes.gibbs.gibbs",
     "grid": "readers.targets",
     "hodlr_matrix": "operators.function",
-    "krige": "pipeline.kriging",
+    "krige": "pipeline.predict.kriging",
     "loglik": "pipeline.likelihood",
     "low_rank_factor": "operators.updates",
-    "mcmc": "inference.bayes",
+    "mcmc": "inference.bayes.mcmc",
     "open": "pipeline.observations",
-    "point_predictor": "predictor.build",
-    "prepare": "pipeline.prepare",
-    "scores": "inference.scores",
-    "simulate": "pipeline.simulation",
+    "point_predictor": "queries.build",
+    "prepare": "pipeline.prepare.prepare",
+    "scores": "inference.checks.scores",
+    "simulate": "pipeline.predict.simulation",
     "submit": "pipeline.likelihood",
     "sweep": "inference.sweeps",
-    "variogram": "inference.variogram",
+    "variogram": "inference.checks.variogram",
 }
 __all__ = sorted(set(_HOMES) - {"Regressor"})  # which needs scikit-learn
 _register_accessor()

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import hpipe
-from hpipe.engine.workspace import workspace
+from hpipe.engine.primitives.workspace import workspace
 
 settings.register_profile(
     "quick",
@@ -17,6 +17,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data" in item.fixturenames:
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpipe.inference.fitting import Fit, completed, fit
+from hpipe.inference.fitting.fit import Fit, completed, fit
 from hpipe.model.kernels import Matern
 from hpipe.model.model import Model
-from hpipe.pipeline.kriging import krige
 from hpipe.pipeline.observations import Observations
-from hpipe.pipeline.prepare import prepare
+from hpipe.pipeline.predict.kriging import krige
+from hpipe.pipeline.prepare.prepare import prepare
 from hpipe.readers.observed import select
 
 

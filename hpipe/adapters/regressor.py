@@ -8,12 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hpipe.inference.fitting import completed
+from hpipe.inference.fitting.fit import completed
 from hpipe.model.kernels import Matern
 from hpipe.model.model import Model
-from hpipe.pipeline.kriging import krige
 from hpipe.pipeline.observations import Observations
-from hpipe.pipeline.prepare import prepare
+from hpipe.pipeline.predict.kriging import krige
+from hpipe.pipeline.prepare.prepare import prepare
 
 
 class Regressor(RegressorMixin, BaseEstimator):

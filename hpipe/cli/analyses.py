@@ -15,7 +15,7 @@ from hpipe.errors import HpipeError
 from hpipe.model.model import Model
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.pipeline.output import Output
+from hpipe.writers.output import Output
 
 
 def _stored(

@@ -16,9 +16,9 @@ from hpipe.errors import HpipeError
 from hpipe.model.model import Model, kernel_named
 from hpipe.pipeline import memory
 from hpipe.pipeline.observations import store_of
-from hpipe.pipeline.output import check_suffix
 from hpipe.store.place import Place
 from hpipe.store.store import mark_of
+from hpipe.writers.output import check_suffix
 
 
 def _computing(options: Namespace) -> AbstractContextManager[None]:

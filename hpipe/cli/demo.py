@@ -13,8 +13,8 @@ import hpipe
 from hpipe.cli import steps
 from hpipe.errors import HpipeError
 from hpipe.pipeline.keys import key_of
-from hpipe.pipeline.output import Output
 from hpipe.plots import maps
+from hpipe.writers.output import Output
 
 _MONTH = "2007-12"
 _STEP = 0.05

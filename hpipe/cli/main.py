@@ -21,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = make_parser().parse_args(arguments)
     try:
         from hpipe.cli import commands
-        from hpipe.pipeline import progress
+        from hpipe.runtime import progress
 
         with warnings.catch_warnings(), progress.shown(not getattr(options, "quiet", False)):
             warnings.showwarning = _show_warning

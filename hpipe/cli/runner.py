@@ -10,8 +10,8 @@ from hpipe.cli import analyses, steps
 from hpipe.cli.report import Report
 from hpipe.cli.workflow import Workflow
 from hpipe.model.model import Model
-from hpipe.pipeline.kriging import targets_for
 from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.predict.kriging import targets_for
 
 
 def run_workflow(workflow: Workflow, overwrite: bool) -> None:

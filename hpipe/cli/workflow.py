@@ -11,12 +11,12 @@ from typing import Any
 from hpipe.cli.analyses import values_of
 from hpipe.errors import HpipeError, choices
 from hpipe.files import check_version, read_text
-from hpipe.inference.priors import check_prior
+from hpipe.inference.bayes.priors import check_prior
 from hpipe.model.checks import whole
 from hpipe.model.model import Model, from_document
-from hpipe.pipeline.output import SUFFIXES
 from hpipe.readers.targets import grid
 from hpipe.tree import methods
+from hpipe.writers.output import SUFFIXES
 
 VERSION = 1
 _NUMBER, _NAMES = (int, float), (str, list)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.callback import Answer, answer_of, call_back, register
-from hpipe.engine.direct import ADD, SET, DirectTerms
-from hpipe.engine.lanes import WIDTH, load, splat, store
-from hpipe.engine.table import PIECES, look_up, sample_distances, tabulate
-from hpipe.engine.views import block
-from hpipe.engine.workspace import aligned
+from hpipe.engine.primitives.callback import Answer, answer_of, call_back, register
+from hpipe.engine.primitives.lookup import PIECES, look_up, sample_distances, tabulate
+from hpipe.engine.primitives.simd import WIDTH, load, splat, store
+from hpipe.engine.primitives.views import block
+from hpipe.engine.primitives.workspace import aligned
+from hpipe.engine.python_terms import ADD, SET, DirectTerms
 from hpipe.jit import compiled, entry
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry

@@ -5,11 +5,11 @@ After the upward pass, C v_S + W v_B + w is standard normal given v_B and all th
 
 from __future__ import annotations
 
-from hpipe.engine.blas import product
-from hpipe.engine.dense import assign, assign_transposed, invert_transposed, solve
 from hpipe.engine.layout import MEAN, PIVOT, SHIFT, SPREAD, Work, view
-from hpipe.engine.scatter import take_block, take_rows
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import product
+from hpipe.engine.primitives.dense import assign, assign_transposed, invert_transposed, solve
+from hpipe.engine.primitives.scatter import take_block, take_rows
+from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats
-from hpipe.engine.blas import cross_product, product
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.dense import assign, solve, solve_transposed
 from hpipe.engine.front import Data, factorize, gather_given
 from hpipe.engine.layout import PIVOT, ROOT, SHIFT, UPPER, VALUES, WHITE, Work, view
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product, product
+from hpipe.engine.primitives.dense import assign, solve, solve_transposed
+from hpipe.engine.primitives.views import block
 from hpipe.jit import entry
 from hpipe.tree.tree import Tree
 

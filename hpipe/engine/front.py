@@ -6,11 +6,11 @@ import math
 from typing import Any, NamedTuple
 
 from hpipe.arrays import Floats
-from hpipe.engine.blas import cross_product
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.dense import cholesky, solve_transposed, update_upper
 from hpipe.engine.layout import POINTS, ROOT, UPPER, Work, view
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product
+from hpipe.engine.primitives.dense import cholesky, solve_transposed, update_upper
+from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled
 from hpipe.tree.tree import Tree
 

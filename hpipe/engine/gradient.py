@@ -13,23 +13,9 @@ import math
 from typing import NamedTuple
 
 from hpipe.arrays import Floats
-from hpipe.engine.blas import cross_product, outer_product, product
-from hpipe.engine.callback import call_back
 from hpipe.engine.covariance import SHAPE, SLOPE, TABLES, VALUE, Covariance, squared_distances
-from hpipe.engine.dense import (
-    assign,
-    assign_diagonal,
-    assign_transposed,
-    invert_transposed,
-    solve,
-    solve_transposed,
-    unpack,
-    update_upper,
-)
-from hpipe.engine.direct import WEIGH
 from hpipe.engine.downward import descend
 from hpipe.engine.front import Data, gather_points, latent_noise
-from hpipe.engine.lanes import WIDTH, load, splat, store, total
 from hpipe.engine.layout import (
     MEAN,
     PACKED,
@@ -50,10 +36,24 @@ from hpipe.engine.layout import (
     Work,
     view,
 )
-from hpipe.engine.scatter import extend_add
-from hpipe.engine.table import look_up
+from hpipe.engine.primitives.blas import cross_product, outer_product, product
+from hpipe.engine.primitives.callback import call_back
+from hpipe.engine.primitives.dense import (
+    assign,
+    assign_diagonal,
+    assign_transposed,
+    invert_transposed,
+    solve,
+    solve_transposed,
+    unpack,
+    update_upper,
+)
+from hpipe.engine.primitives.lookup import look_up
+from hpipe.engine.primitives.scatter import extend_add
+from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
+from hpipe.engine.primitives.views import block
+from hpipe.engine.python_terms import WEIGH
 from hpipe.engine.upward import whiten_columns
-from hpipe.engine.views import block
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import INNER, OPEN, Tree
 

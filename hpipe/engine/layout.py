@@ -17,8 +17,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.views import matrix, room
-from hpipe.engine.workspace import aligned, workspace
+from hpipe.engine.primitives.views import matrix, room
+from hpipe.engine.primitives.workspace import aligned, workspace
 from hpipe.jit import compiled
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
 

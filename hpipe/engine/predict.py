@@ -9,11 +9,8 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.blas import cross_product, product
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.dense import assign_diagonal, solve
 from hpipe.engine.front import Data, factorize, gather_given, gather_own, whiten
-from hpipe.engine.lanes import WIDTH, load, store
 from hpipe.engine.layout import (
     BATCH,
     MEAN,
@@ -27,7 +24,10 @@ from hpipe.engine.layout import (
     Work,
     view,
 )
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product, product
+from hpipe.engine.primitives.dense import assign_diagonal, solve
+from hpipe.engine.primitives.simd import WIDTH, load, store
+from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.callback import answer_of
 from hpipe.engine.covariance import Covariance, prior_variance
 from hpipe.engine.downward import downward_pass
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
@@ -25,6 +24,7 @@ from hpipe.engine.layout import (
     work_for,
 )
 from hpipe.engine.predict import predict_targets
+from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.upward import upward_pass
 from hpipe.errors import NumericalError
 from hpipe.tree.tree import LEAF, OPEN, Tree, locate

@@ -13,17 +13,7 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.blas import cross_product, product
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.dense import (
-    assign_transposed,
-    cholesky,
-    invert_transposed,
-    pack,
-    solve,
-    solve_transposed,
-    update_upper,
-)
 from hpipe.engine.front import Data, factorize, gather_given, gather_own, latent_noise
 from hpipe.engine.layout import (
     LOAD,
@@ -39,8 +29,18 @@ from hpipe.engine.layout import (
     Work,
     view,
 )
-from hpipe.engine.scatter import extend_add, extend_add_rows
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product, product
+from hpipe.engine.primitives.dense import (
+    assign_transposed,
+    cholesky,
+    invert_transposed,
+    pack,
+    solve,
+    solve_transposed,
+    update_upper,
+)
+from hpipe.engine.primitives.scatter import extend_add, extend_add_rows
+from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import INNER, OPEN, Tree
 

@@ -14,11 +14,21 @@ import numpy as np
 from numba import types
 
 from hpipe.arrays import Floats
-from hpipe.engine.blas import cross_product
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.dense import assign
-from hpipe.engine.lanes import INT64, INTEGERS, LANES, VECTOR, WIDTH, call, intrinsic, load, store
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product
+from hpipe.engine.primitives.dense import assign
+from hpipe.engine.primitives.simd import (
+    INT64,
+    INTEGERS,
+    LANES,
+    VECTOR,
+    WIDTH,
+    call,
+    intrinsic,
+    load,
+    store,
+)
+from hpipe.engine.primitives.views import block
 from hpipe.hodlr.orthogonal import orthonormalise
 from hpipe.hodlr.probes import by_closeness, partners_of, probe, probe_all
 from hpipe.jit import compiled

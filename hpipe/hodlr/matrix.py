@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.callback import answer_of
 from hpipe.engine.covariance import Covariance, is_compact
-from hpipe.engine.workspace import workspace
+from hpipe.engine.primitives.callback import answer_of
+from hpipe.engine.primitives.workspace import workspace
 from hpipe.errors import ModelError, NumericalError
 from hpipe.hodlr.cross import MISSED
 from hpipe.hodlr.pieces import (

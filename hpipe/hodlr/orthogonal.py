@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.lanes import WIDTH, load, splat, store, total
+from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.jit import compiled
 
 #: Beyond this many vectors, LAPACK's blocked Householder QR is faster than Gram-Schmidt.

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.blas import cross_product, product
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.dense import assign_transposed
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product, product
+from hpipe.engine.primitives.dense import assign_transposed
+from hpipe.engine.primitives.views import block
 from hpipe.hodlr.cross import approximate
 from hpipe.jit import compiled, entry
 

@@ -12,9 +12,9 @@ import math
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.blas import cross_product
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.views import block
+from hpipe.engine.primitives.blas import cross_product
+from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled
 
 #: The `effort` of `probe_all` for kernels with compact support, and for others.

@@ -14,8 +14,8 @@ import math
 from typing import NamedTuple
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.blas import cross_product, product
-from hpipe.engine.dense import (
+from hpipe.engine.primitives.blas import cross_product, product
+from hpipe.engine.primitives.dense import (
     assign,
     assign_diagonal,
     assign_transposed,
@@ -23,7 +23,7 @@ from hpipe.engine.dense import (
     solve,
     solve_transposed,
 )
-from hpipe.engine.views import block, matrix
+from hpipe.engine.primitives.views import block, matrix
 from hpipe.hodlr.orthogonal import orthonormalise
 from hpipe.hodlr.pieces import OFFSET, RANK, START, STOP, halves
 from hpipe.jit import compiled, entry

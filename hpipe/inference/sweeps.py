@@ -14,14 +14,14 @@ import xarray as xr
 
 from hpipe import __version__
 from hpipe.errors import HpipeWarning, ModelError, NumericalError, choices
-from hpipe.inference.fitting import fit_store
-from hpipe.inference.recall import Recall
+from hpipe.inference.fitting.fit import fit_store
+from hpipe.inference.resuming import Recall
 from hpipe.model.geometry import Geometry
 from hpipe.model.model import Model
 from hpipe.model.parameters import parameters, with_parameters
-from hpipe.pipeline import progress
 from hpipe.pipeline.likelihood import loglik
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.runtime import progress
 
 
 def sweep(

@@ -14,12 +14,12 @@ from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED
 from hpipe.model.model import Model
 from hpipe.operators.base import Operator, Root, rearranged
 from hpipe.operators.treeroot import applier, factor_part
-from hpipe.pipeline.hierarchical import build_matrix, factor_of
 from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.posing import Pass, pose, tolerance_of
-from hpipe.pipeline.run import Graph, one_blas_thread
-from hpipe.pipeline.walks import where_to_run
+from hpipe.pipeline.solvers.hodlr import build_matrix, factor_of
+from hpipe.pipeline.solvers.problems import Pass, pose, tolerance_of
+from hpipe.pipeline.solvers.walk import where_to_run
+from hpipe.runtime.graph import Graph, one_blas_thread
 from hpipe.store.parts import ID, PartRef
 from hpipe.store.store import Store
 

@@ -18,8 +18,8 @@ from hpipe.hodlr.pieces import spatial_order
 from hpipe.hodlr.symmetric import INVERSE, TRANSPOSED
 from hpipe.model.checks import whole
 from hpipe.operators.base import Operator, Root, rearranged
-from hpipe.pipeline.hierarchical import build_matrix, factor_of
-from hpipe.pipeline.run import one_blas_thread
+from hpipe.pipeline.solvers.hodlr import build_matrix, factor_of
+from hpipe.runtime.graph import one_blas_thread
 from hpipe.tree.methods import HODLR
 
 

@@ -26,7 +26,7 @@ from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.problem import singular
 from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED
 from hpipe.operators.updates import Stretch, root_of_update
-from hpipe.pipeline.posing import Posed
+from hpipe.pipeline.solvers.problems import Posed
 from hpipe.tree.tree import LEAF, OPEN
 
 

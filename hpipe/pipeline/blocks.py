@@ -14,10 +14,10 @@ from dask.task_spec import TaskRef
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
-from hpipe.pipeline.run import Graph
 from hpipe.readers.observed import numbers
 from hpipe.readers.sentinels import Extremes, extremes_of
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
+from hpipe.runtime.graph import Graph
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
 
 #: A block on its way into a store holds about this many numbers.

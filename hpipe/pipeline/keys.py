@@ -10,9 +10,9 @@ import numpy as np
 
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.blocks import Block, Reading, add_blocks, tiles_for
-from hpipe.pipeline.census import hash_rows
-from hpipe.pipeline.run import Graph
+from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.readers.sites import Sites
+from hpipe.runtime.graph import Graph
 from hpipe.store.store import Store
 
 #: Raised when a correction changes results, so that stored ones are computed again.

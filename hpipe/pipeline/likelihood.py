@@ -11,12 +11,12 @@ from hpipe.errors import HpipeError, NumericalError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters import parameters
-from hpipe.pipeline.differences import add_differences
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.run import Graph, current_client
-from hpipe.pipeline.slopes import Objective, add_gradient
-from hpipe.pipeline.walks import add_upward, where_to_run
+from hpipe.pipeline.solvers.differences import add_differences
+from hpipe.pipeline.solvers.gradient import Objective, add_gradient
+from hpipe.pipeline.solvers.walk import add_upward, where_to_run
+from hpipe.runtime.graph import Graph, current_client
 from hpipe.store.store import Store
 
 if TYPE_CHECKING:

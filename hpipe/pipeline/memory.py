@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from hpipe.errors import HpipeError
-from hpipe.pipeline.run import current_client, one_blas_thread
+from hpipe.runtime.graph import current_client, one_blas_thread
 from hpipe.store.manifest import Manifest
 
 #: One factorization serves at most this many replicates.

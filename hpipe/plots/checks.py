@@ -10,7 +10,7 @@ from matplotlib import colormaps, ticker
 from scipy.special import ndtri
 
 from hpipe.errors import DataError
-from hpipe.inference import variogram as empirical
+from hpipe.inference.checks import variogram as empirical
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.plots.figure import Figure, label_of, plain

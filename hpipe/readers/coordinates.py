@@ -12,7 +12,7 @@ import xarray as xr
 
 from hpipe.errors import DataError, choices
 from hpipe.model.geometry import Geometry
-from hpipe.readers.columns import FAULT
+from hpipe.readers.formats.text_fields import FAULT
 
 _SPELLINGS = {
     "longitude": {"lon", "longitude", "long", "lng", "lons", "nav_lon", "xlong", "longitudes"},

@@ -16,8 +16,8 @@ import xarray as xr
 
 from hpipe.errors import DataError
 from hpipe.readers.coordinates import plays
+from hpipe.readers.formats.text import from_frame, read_parquet, read_text_table
 from hpipe.readers.rotated import with_true_coordinates
-from hpipe.readers.tables import from_frame, read_parquet, read_text_table
 
 _NETCDF_MAGIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 

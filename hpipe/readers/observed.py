@@ -10,12 +10,12 @@ import xarray as xr
 
 from hpipe.errors import DataError, choices
 from hpipe.readers import coordinates
-from hpipe.readers.columns import FAULT
 from hpipe.readers.coordinates import as_numbers, named
 from hpipe.readers.files import as_dataset, is_paths
-from hpipe.readers.long import refuse_unused_time, widened
+from hpipe.readers.formats.text import SITE
+from hpipe.readers.formats.text_fields import FAULT
+from hpipe.readers.long_tables import refuse_unused_time, widened
 from hpipe.readers.sites import Sites
-from hpipe.readers.tables import SITE
 
 REPLICATE = "replicate"
 

@@ -12,8 +12,8 @@ import xarray as xr
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import whole
+from hpipe.readers.formats.text import SITE
 from hpipe.readers.sites import Sites
-from hpipe.readers.tables import SITE
 
 
 class Regions(NamedTuple):

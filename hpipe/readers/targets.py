@@ -16,9 +16,9 @@ from hpipe.model.geometry import Geometry
 from hpipe.readers import coordinates
 from hpipe.readers.coordinates import as_numbers, named
 from hpipe.readers.files import as_dataset
+from hpipe.readers.formats.text import SITE
 from hpipe.readers.observed import array_of_sites, grid_mapping_of, labels_of, listed, numbers
 from hpipe.readers.sites import Sites
-from hpipe.readers.tables import SITE
 
 _LABELLED = (str, os.PathLike, pd.DataFrame, xr.DataArray, xr.Dataset)
 

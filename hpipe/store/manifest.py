@@ -14,7 +14,7 @@ from hpipe.model.geometry import Geometry
 from hpipe.tree import methods
 from hpipe.tree.outline import Outline, outline_from
 
-VERSION = 1
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,9 @@ def header_from(table: dict[str, Any]) -> Header:
 
 
 def manifest_from(document: dict[str, Any]) -> Manifest:
-    """Undo `Manifest.to_json`."""
-    found = {one.name: _frozen(document[one.name]) for one in dataclasses.fields(Manifest)}
+    """Undo `Manifest.to_json`. Fields that version 1 lacks take their defaults."""
+    names = {one.name for one in dataclasses.fields(Manifest)}
+    found = {name: _frozen(value) for name, value in document.items() if name in names}
     found |= {"header": header_from(found["header"]), "naming": Naming(**found["naming"])}
     found["method"] = methods.from_table(found["method"])
     return Manifest(**found)

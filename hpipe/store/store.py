@@ -117,7 +117,7 @@ def open_store(place: Place) -> Store:
         raise StoreError(
             f"{place} is not a prepared store, or has lost its manifest. Run prepare on the data."
         )
-    if mark["version"] != VERSION:
+    if mark["version"] not in range(1, VERSION + 1):
         raise StoreError(
             f"The store {place} has format version {mark['version']}, which is newer than the "
             f"version {VERSION} that this hpipe reads. Upgrade hpipe."

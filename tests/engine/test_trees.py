@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.pipeline import simulation
-from hpipe.pipeline.joint import joint_store
+from hpipe.pipeline.predict import simulation
+from hpipe.pipeline.predict.joint import joint_store
 from hpipe.readers.targets import read_bare_targets
 from tests import oracle, tree_oracle
 from tests.examples import CHEN_STEIN, MODEL, SEPARATORS, TURNED_SUM, cloudy

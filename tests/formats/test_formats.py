@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import hpipe
 from hpipe.cli.main import main
-from hpipe.inference import recall
+from hpipe.inference import resuming
 from tests import oracle, tree_oracle
 
 TARGETS = np.array([[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]])
@@ -53,7 +53,7 @@ def test_the_store():
 def test_the_sweep_is_not_computed_again(monkeypatch):
     obs = hpipe.open("store.zarr")
     expected, asked = hpipe.loglik(MODEL, obs), []
-    monkeypatch.setattr(recall, "evaluate_each", lambda models, *_: asked.extend(models))
+    monkeypatch.setattr(resuming, "evaluate_each", lambda models, *_: asked.extend(models))
     found = hpipe.sweep(MODEL, obs, over={"nugget": [0.03, 0.05]}, store="sweep")
     assert not asked and found.loglik[1] == pytest.approx(expected, rel=1e-9)
 

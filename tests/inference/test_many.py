@@ -9,8 +9,8 @@ from scipy import optimize, stats
 from scipy.special import logsumexp
 
 import hpipe
-from hpipe.inference.diagnostics import effective_size, r_hat
-from hpipe.pipeline import walks
+from hpipe.inference.bayes.diagnostics import effective_size, r_hat
+from hpipe.pipeline.solvers import walk
 from tests import oracle
 from tests.examples import MODEL, SEPARATORS
 
@@ -28,13 +28,13 @@ def passes(monkeypatch):
     """Counts the likelihoods that are computed, and stops the run at the `limit`."""
     count = {"done": 0, "limit": np.inf}
 
-    def counted(*arguments, solve=walks.solve):
+    def counted(*arguments, solve=walk.solve):
         if count["done"] >= count["limit"]:
             raise KeyboardInterrupt
         count["done"] += 1
         return solve(*arguments)
 
-    monkeypatch.setattr(walks, "solve", counted)
+    monkeypatch.setattr(walk, "solve", counted)
     return count
 
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.pipeline import blocks, kriging, simulation
+from hpipe.pipeline import blocks
+from hpipe.pipeline.predict import kriging, simulation
 from tests import oracle
 from tests.examples import CHEN_STEIN, METHODS, MODEL, SEPARATORS, cloudy
 

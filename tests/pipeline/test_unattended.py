@@ -20,8 +20,9 @@ from distributed import Client
 import hpipe
 from benchmarks.faults import killed_and_rerun
 from hpipe.cli.main import main
-from hpipe.engine import workspace
-from hpipe.pipeline import memory, parcels
+from hpipe.engine.primitives import workspace
+from hpipe.pipeline import memory
+from hpipe.runtime import spilling
 from hpipe.store import parts
 from tests.examples import MODEL
 
@@ -186,7 +187,7 @@ def test_tasks_stay_within_their_projected_memory(method, n, replicates, rng, mo
         "gradient": lambda: hpipe.loglik(MODEL, obs, gradient=True),
         "prediction": lambda: hpipe.krige(MODEL, obs, targets).sd.max().compute(),
     }
-    monkeypatch.setattr(parcels, "BUDGET", 0)
+    monkeypatch.setattr(spilling, "BUDGET", 0)
     monkeypatch.setattr(parts, "_CACHE_BYTES", 0)
     for walk, call in calls.items():
         with dask.config.set(scheduler="synchronous"):
@@ -207,7 +208,7 @@ def test_too_many_replicates_are_refused():
 def test_planning_in_waves_gives_the_same_store(rng, monkeypatch):
     data, method = (rng.random((900, 2)), rng.random(900)), hpipe.Separators(2, 24, subtree=100)
     expected = hpipe.prepare(data, method=method)._store.manifest.checksums
-    monkeypatch.setattr("hpipe.pipeline.run._WAVE", 3)
+    monkeypatch.setattr("hpipe.runtime.graph._WAVE", 3)
     assert hpipe.prepare(data, method=method)._store.manifest.checksums == expected
 
 

@@ -1,0 +1,1 @@
+"""Posteriors: MCMC and the evidence, with their priors and diagnostics."""

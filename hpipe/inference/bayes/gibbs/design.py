@@ -1,0 +1,248 @@
+"""The sampler's model: the rows, the curves that multiply into terms, and the priors."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from hpipe.arrays import Floats, Ints
+from hpipe.errors import DataError, ModelError, choices
+from hpipe.hodlr.pieces import spatial_order
+from hpipe.hodlr.posterior import tolerance_for
+from hpipe.inference.bayes.gibbs.curve import Curve, Inputs
+from hpipe.inference.bayes.priors import check_prior, priors_for
+from hpipe.inference.fitting.space import units_of
+from hpipe.model.checks import positive
+from hpipe.model.geometry import Geometry
+from hpipe.model.mean import Design, independent_directions
+from hpipe.model.model import Model
+from hpipe.model.parameters import kind_of, parameters, with_parameters
+from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
+from hpipe.pipeline.predict.routing import report_gaps
+from hpipe.pipeline.solvers.problems import covariates_of, design_for, tolerance_of
+from hpipe.readers.sites import Sites
+from hpipe.runtime.graph import Graph
+from hpipe.store.manifest import Header
+from hpipe.store.parts import ERROR, ID
+from hpipe.store.store import Store
+
+
+@dataclass(frozen=True)
+class Setting:
+    """y = X β + Σ over terms of Π over its curves + noise."""
+
+    mean: Design
+    #: The regressors, and last the values less the mean's offset.
+    table: Floats
+    errors: Floats
+    #: The usable targets' regressors, and their flat positions among all the targets.
+    targets: Floats
+    positions: Ints
+    terms: list[list[Curve]]
+    #: A number, or its prior.
+    nugget: Any
+
+    @property
+    def curves(self) -> list[Curve]:
+        return [curve for term in self.terms for curve in term]
+
+    @property
+    def names(self) -> list[str]:
+        """The sampled covariance parameters."""
+        own = [curve.prefix + name for curve in self.curves for name in curve.names]
+        return own + ["nugget"] * (not isinstance(self.nugget, float))
+
+    def __sizeof__(self) -> int:
+        return 4 * len(self.curves) * (self.table.nbytes + self.targets.nbytes)
+
+
+def setting_of(
+    model: Model,
+    store: Store,
+    targets: Sites,
+    gaps_allowed: bool,
+    terms: Any,
+    priors: Any,
+    ranges: Any,
+) -> Setting:
+    """Read the observations and targets into memory, and lay out the curves."""
+    manifest, header = store.manifest, store.manifest.header
+    if manifest.n_replicates > 1 or model.log_sd:
+        raise ModelError("gibbs takes one replicate, and no log_sd. Select one, or use mcmc.")
+    if model.nugget == 0 and not manifest.has_error:
+        raise ModelError("gibbs needs noise. Give a positive nugget, or leave it out.")
+    if not isinstance(priors := priors or {}, Mapping):
+        raise ModelError(f"priors is {priors!r}. Give a distribution by name.")
+    parts = [store.part(index).read() for index in range(len(manifest.splits))]
+    points = np.vstack(
+        [part.tree.points[part.point_of_row[part.first_own_row :]] for part in parts]
+    )
+    rows = np.vstack([part.rows[part.first_own_row :] for part in parts])
+    order = np.lexsort([rows[:, -1], *points.T])
+    points, rows = points[order], rows[order]
+    if model.nugget == 0 and not rows[:, ERROR].all():
+        raise ModelError(
+            "gibbs needs noise, and some errors are zero. Give a positive nugget, or leave it out."
+        )
+
+    graph = Graph()
+    reading = Reading(targets.geometry, tiles_for(targets, 1 << 20), header.covariates, None)
+    blocks = graph.compute(add_blocks(graph, targets, reading), where="threads")
+    report_gaps(sum((Counter(block.dropped) for block in blocks), Counter()), gaps_allowed)
+    wanted, wanted_rows = (
+        np.vstack([block.points for block in blocks]),
+        np.vstack([block.rows for block in blocks]),
+    )
+
+    mean = design_for(model, header)
+    regressors = mean.regressors(points, covariates_of(rows, header))
+    if independent_directions(regressors.T @ regressors).shape[1] < mean.width:
+        raise DataError(
+            "The mean's regressors are aliased. Drop a covariate, or use a constant mean."
+        )
+    layout = _Layout(
+        model,
+        header,
+        np.vstack([points, wanted]),
+        len(points),
+        priors,
+        tolerance_of(manifest) or 1.0,
+    )
+    noise = scipy.stats.invgamma(0.5, scale=1e-6 * (units_of(model, header)["nugget"] or 1.0))
+    setting = Setting(
+        mean=mean,
+        table=np.column_stack([regressors, rows[:, -1] - mean.offset]),
+        errors=rows[:, ERROR] ** 2,
+        targets=mean.regressors(wanted, covariates_of(wanted_rows, header)),
+        positions=wanted_rows[:, ID].astype(np.int64),
+        terms=layout.terms(terms, ranges),
+        nugget=check_prior("nugget", priors.get("nugget", noise))
+        if model.nugget is None
+        else model.nugget,
+    )
+    known = {*setting.names, *(name for curve in setting.curves for name in curve.names)}
+    for name in set(priors) - known:
+        raise ModelError(
+            f"There is a prior for {name!r}, which is not sampled. {choices(name, setting.names)}"
+        )
+    return setting
+
+
+@dataclass(frozen=True)
+class _Layout:
+    model: Model
+    header: Header
+    #: The rows' embedded points, and then the targets'.
+    points: Floats
+    n_rows: int
+    priors: Mapping[str, Any]
+    tol: float
+
+    def terms(self, terms: Any, ranges: Any) -> list[list[Curve]]:
+        axes = self.header.geometry.axes
+        if terms is None:
+            return [[self._curve("", self.header, slice(None), ranges, leads=True)]]
+        if self.header.geometry.sphere:
+            raise ModelError(
+                'terms take the axes one at a time, which needs geometry="plane". Prepare with '
+                "that."
+            )
+        listed = (
+            [[term] if isinstance(term, str) else term for term in terms]
+            if isinstance(terms, list | tuple)
+            else []
+        )
+        if not listed or not all(
+            isinstance(term, list | tuple) and len(term) == len(set(map(str, term))) > 0
+            for term in listed
+        ):
+            raise ModelError(
+                f"terms is {terms!r}. Give a list of axes or tuples of them, such as [{axes[0]!r}, "
+                f"{axes!r}]."
+            )
+        for axis in (axis for term in listed for axis in term if axis not in axes):
+            raise ModelError(
+                f"terms has {axis!r}, and the observations are on the {self.header.geometry}. "
+                f"{choices(axis, axes)}"
+            )
+        return [
+            [
+                self._along(f"term[{k}].{axis}.", axes.index(axis), ranges, leads=axis == term[0])
+                for axis in term
+            ]
+            for k, term in enumerate(listed)
+        ]
+
+    def _along(self, prefix: str, axis: int, ranges: Any, leads: bool) -> Curve:
+        name, box = (
+            self.header.geometry.axes[axis],
+            tuple((corner[axis],) for corner in self.header.box),
+        )
+        line = dataclasses.replace(
+            self.header, geometry=Geometry(False, (name,)), box=box, scales=(1.0,)
+        )
+        return self._curve(prefix, line, slice(axis, axis + 1), ranges, leads)
+
+    def _curve(self, prefix: str, header: Header, axes: slice, ranges: Any, leads: bool) -> Curve:
+        """Only a term's first curve has a variance of its own, which pins down their scales."""
+        model = dataclasses.replace(self.model, nugget=1.0)
+        given = parameters(model, header.geometry)
+        if not leads:
+            first = next(name for name in given if kind_of(name) == "variance")
+            model = with_parameters(model, header.geometry, {first: 1.0})
+            given[first] = 1.0
+        unit = units_of(model, header)["nugget"] or 1.0
+        laws = {
+            name: scipy.stats.invgamma(1.0, scale=unit / 2 if leads else 0.5)
+            for name in given
+            if kind_of(name) == "variance"
+        }
+        laws |= {
+            name: self.priors[key]
+            for name in given
+            for key in (name, prefix + name)
+            if key in self.priors
+        }
+        if ranges is not None and (given.get("range", 0) is not None or "range" in laws):
+            raise ModelError(
+                "A grid of ranges needs one kernel, with its one range left out and no other "
+                "prior on it."
+            )
+        priors = priors_for(
+            model, header, {name: law for name, law in laws.items() if given[name] is None}
+        )
+
+        points, which = (
+            np.unique(self.points[:, axes], axis=0, return_inverse=True)
+            if header.geometry.dimensions > 1
+            else _distinct(self.points[:, axes])
+        )
+        order = spatial_order(points / header.scales)
+        which = np.argsort(order)[which.ravel()]
+        inputs = Inputs(
+            points[order], points[order] / header.scales, which[: self.n_rows], which[self.n_rows :]
+        )
+        return Curve(
+            prefix, inputs, priors, _grid(ranges), min(self.tol, tolerance_for(len(points)))
+        )
+
+
+def _distinct(column: Floats) -> tuple[Floats, Ints]:
+    values, which = np.unique(column[:, 0], return_inverse=True)
+    return values[:, None], which
+
+
+def _grid(ranges: Sequence[float] | None) -> tuple[float, ...]:
+    if ranges is None:
+        return ()
+    if np.ndim(ranges) != 1 or not len(ranges):
+        raise ModelError(
+            f"The grid of ranges is {ranges!r}. Give some positive numbers, or leave it out."
+        )
+    return tuple(sorted({positive("A range of the grid", value) for value in ranges}))

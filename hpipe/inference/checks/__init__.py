@@ -1,0 +1,1 @@
+"""Whether a model and a method are any good."""

@@ -1,0 +1,127 @@
+"""A cheap stand-in for the likelihood, to find the neighbourhood of its maximum.
+
+It is a composite of exact likelihoods: some compact blocks of sites, which know the short
+range, and the store's spread sample, which knows the long range.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats, Ints
+from hpipe.model.mean import Solution, solve
+from hpipe.model.model import Model
+from hpipe.pipeline.solvers.gradient import Objective, differentiate, total_gradient
+from hpipe.pipeline.solvers.problems import Pass, design_for
+from hpipe.pipeline.solvers.walk import report
+from hpipe.runtime.graph import one_blas_thread
+from hpipe.store.manifest import Header
+from hpipe.store.parts import FIXED_COLUMNS, Part
+from hpipe.store.store import SAMPLE, Store
+from hpipe.tree.cuts import cut_of
+from hpipe.tree.tree import single_leaf
+
+_BLOCKS, _BLOCK_SITES, _REPLICATES, _GROUPS = 24, 300, 8, 3
+
+
+@dataclass(frozen=True)
+class Held:
+    """A part in memory, which tasks can read as they read one in a store."""
+
+    part: Part
+    header: Header
+
+    def read(self) -> Part:
+        return self.part
+
+
+def compact_blocks(points: Floats, rows: Ints, most: int) -> Iterator[Ints]:
+    """Yield the rows in blocks of at most so many, by repeated bisection."""
+    axis, cut = cut_of(points[rows]) if len(rows) > most else (-1, 0.0)
+    if axis < 0:
+        yield rows
+        return
+    high = points[rows, axis] >= cut
+    yield from compact_blocks(points, rows[~high], most)
+    yield from compact_blocks(points, rows[high], most)
+
+
+def sample_blocks(store: Store, count: int, most: int) -> list[Part]:
+    """Return about `count` compact blocks of sites from across the store, each as one leaf."""
+    manifest, blocks = store.manifest, []
+    for bucket in _evenly(manifest.outline.buckets, count):
+        part = store.part(bucket).read()
+        sited = np.flatnonzero(part.counts)
+        found = list(compact_blocks(part.tree.points / manifest.header.scales, sited, most))
+        for points in _evenly(found, math.ceil(count / len(manifest.outline.buckets))):
+            rows = part.rows[np.isin(part.point_of_row, points)]
+            blocks.append(Part(single_leaf(part.tree.points[points]), part.counts[points], rows))
+    return [block for block in blocks if len(block.rows)]
+
+
+def _evenly(items: list[Any], most: int) -> list[Any]:
+    return [items[i] for i in np.unique(((np.arange(most) + 0.5) / most * len(items)).astype(int))]
+
+
+class Pilot:
+    """Weighted so that its curvature is near that of the whole likelihood."""
+
+    def __init__(self, store: Store) -> None:
+        manifest = store.manifest
+        self.header, sample = manifest.header, store.part(SAMPLE).read()
+        self.groups = [group[:_REPLICATES] for group in _evenly(list(manifest.groups), _GROUPS)]
+        weight = sum(map(len, manifest.groups)) / sum(map(len, self.groups))
+        #: The parts and their weights.
+        self.parts: list[tuple[Any, float]] = [(Held(sample, self.header), weight)]
+        if len(sample.rows) < manifest.n_sites:
+            blocks = sample_blocks(store, _BLOCKS, _BLOCK_SITES)
+            weight *= (manifest.n_sites - len(sample.rows)) / sum(
+                len(block.rows) for block in blocks
+            )
+            self.parts += [(Held(block, self.header), weight) for block in blocks]
+
+    def evaluate(
+        self, model: Model, objective: Objective, gradient: bool
+    ) -> tuple[Solution, dict[str, float]]:
+        """As `likelihood.evaluate`."""
+        jobs = [
+            (held, Pass(model, group), weight)
+            for held, weight in self.parts
+            for group in self.groups
+        ]
+        with one_blas_thread():
+            sums = functools.reduce(
+                operator.add, (report(held, one).sums * weight for held, one, weight in jobs)
+            )
+            solution = solve(sums, design_for(model, self.header))
+            shares = []
+            for held, one, weight in jobs if gradient else ():
+                (share,) = differentiate(held, one, objective, solution, None)
+                shares.append(({name: weight * slope for name, slope in share.items()},))
+        return solution, total_gradient(*shares)
+
+
+def strongest_period(store: Store) -> float:
+    """Return the peak of the periodogram of a stretch of a series, less its linear trend."""
+    from scipy.signal import lombscargle
+
+    (part,) = sample_blocks(store, 1, 5000)
+    values = part.rows[
+        :, FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
+    ]
+    times, values = (
+        part.tree.points[part.point_of_row, 0][~np.isnan(values)],
+        values[~np.isnan(values)],
+    )
+    if len(np.unique(times)) < 8:
+        return 1.0
+    values = values - np.polynomial.Polynomial.fit(times, values, 1)(times)
+    rates = 2 * np.pi / np.ptp(times) * np.geomspace(3, len(times) / 2, 2000)
+    return float(2 * np.pi / rates[np.argmax(lombscargle(times - times[0], values, rates))])

@@ -1,0 +1,122 @@
+"""The result of a fit: estimates, their uncertainty, and what to be wary of."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hpipe import markup
+from hpipe.arrays import Floats
+from hpipe.model.mean import Design, Solution
+from hpipe.model.model import Model
+from hpipe.model.parameters import kind_of
+from hpipe.pipeline.solvers.problems import design_for
+from hpipe.store.manifest import Header
+
+_HEADS = ("parameter", "estimate", "stderr")
+
+
+@dataclass(frozen=True, repr=False)
+class Fit:
+    """A fitted model. Printing it gives a summary."""
+
+    model: Model
+    #: The maximised log-likelihood, which is the restricted one if `reml`.
+    loglik: float
+    #: The estimated parameters by name, and then the mean's coefficients: `mean`, `mean[x]`, ...
+    estimates: dict[str, float]
+    #: From the observed information. NaN for a parameter on a bound, infinite for one that the
+    #: data say nothing of; either comes with a warning.
+    stderr: dict[str, float]
+    correlation: pd.DataFrame = field(compare=False)
+    #: Whether the measured curvature confirms a maximum, with less than 0.05 left to gain.
+    converged: bool
+    #: Passes over all the data, each with its gradient, those for the standard errors included.
+    n_evaluations: int
+    reml: bool
+    aic: float
+    bic: float
+    warnings: tuple[str, ...] = ()
+
+    def _captions(self) -> tuple[str, list[str]]:
+        state = "converged" if self.converged else "NOT converged"
+        kind = "REML" if self.reml else "Maximum likelihood"
+        title = f"{kind} fit, {state} after {self.n_evaluations} passes"
+        totals = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
+        return title, [totals, *(f"warning: {text}" for text in self.warnings)]
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        return [
+            (name, f"{value:.6g}", f"{self.stderr[name]:.3g}")
+            for name, value in self.estimates.items()
+        ]
+
+    def __repr__(self) -> str:
+        (title, notes), width = self._captions(), max(map(len, [_HEADS[0], *self.estimates]))
+        rows = [
+            f"{name:<{width}}  {value:>12}  {error:>10}"
+            for name, value, error in [_HEADS, *self._rows()]
+        ]
+        return "\n  ".join([title, *rows, *notes])
+
+    def _repr_html_(self) -> str:
+        title, notes = self._captions()
+        return markup.table(title, self._rows(), _HEADS, notes)
+
+
+def mean_names(design: Design, header: Header) -> list[str]:
+    geometry = header.geometry
+    axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
+    names = ["mean"] * design.intercept
+    for name in [*(axes if design.linear else ()), *header.covariates]:
+        names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
+    return names
+
+
+def mean_estimates(
+    model: Model, header: Header, solution: Solution
+) -> tuple[dict[str, float], Floats]:
+    """Return the coefficients of the raw regressors by name, and their covariance."""
+    design = design_for(model, header)
+    values, factor = design.to_raw @ solution.coefficients, design.to_raw @ solution.factor
+    values[: design.intercept] += design.offset
+    return dict(zip(mean_names(design, header), values.tolist(), strict=True)), factor @ factor.T
+
+
+def correlations(names: list[str], covariance: Floats) -> pd.DataFrame:
+    """Return the correlation matrix, with zeros for estimates that have no variance."""
+    sd = np.sqrt(np.diag(covariance))
+    sd = np.where(sd > 0, sd, np.inf)
+    matrix = covariance / np.outer(sd, sd)
+    np.fill_diagonal(matrix, 1.0)
+    return pd.DataFrame(matrix, names, names)
+
+
+def doubts(
+    estimates: dict[str, float], stderr: dict[str, float], correlation: pd.DataFrame
+) -> list[str]:
+    """Return a sentence for each covariance parameter that the data hardly determine."""
+    found, told = [], set()
+    spread = {
+        name: stderr[name] / (45.0 if kind_of(name) == "angle" else abs(value) or math.inf)
+        for name, value in estimates.items()
+        if kind_of(name) not in ("mean", "log_sd", "nugget")
+    }
+    for name in (name for name in spread if kind_of(name) == "variance" and spread[name] > 0.5):
+        ranges = [
+            other for other in spread if other.startswith(name.removesuffix("variance") + "range")
+        ]
+        if ridge := [other for other in ranges if correlation[name][other] > 0.9]:
+            told |= {name, *ridge}
+            found.append(
+                f"{name} and {', '.join(ridge)} are not identified separately: they rise together "
+                "along a ridge of the likelihood. Predictions are unaffected; fix one of them, or "
+                "add a trend, before you interpret the other."
+            )
+    for name in spread:
+        if name not in told and spread[name] > 1:
+            found.append(f"{name} is not identified by these data. Fix it, or simplify the model.")
+    return found

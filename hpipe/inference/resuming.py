@@ -1,0 +1,73 @@
+"""Evaluations that a ledger remembers. A run that is repeated replays them, and so resumes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpipe.errors import NumericalError
+from hpipe.model.mean import Solution
+from hpipe.model.model import Model
+from hpipe.pipeline.keys import key_of
+from hpipe.pipeline.likelihood import Evaluation, evaluate, evaluate_each
+from hpipe.pipeline.solvers.gradient import Objective
+from hpipe.store.ledger import Ledger
+from hpipe.store.store import Store
+
+
+class Recall:
+    """Results are keyed by the data, the plan and the model. With no address nothing is kept."""
+
+    def __init__(self, store: Store, address: str | os.PathLike[str] | None) -> None:
+        self.store, self._data = store, key_of(store)
+        self._ledger = None if address is None else Ledger(address)
+
+    def _key(self, *things: Any) -> str:
+        return key_of(self._data, *things) if self._ledger else ""
+
+    def _known(self, key: str) -> Evaluation | None:
+        if not self._ledger or key not in self._ledger.entries:
+            return None
+        fields = dict(self._ledger.entries[key])
+        slopes, coefficients = fields.pop("gradient"), np.array(fields["coefficients"], dtype=float)
+        factor = np.array(fields["factor"], dtype=float).reshape(
+            len(coefficients), -1 if len(coefficients) else 0
+        )
+        fields.update(coefficients=coefficients, factor=factor)
+        return Solution(**fields), slopes
+
+    def _keep(self, key: str, found: Evaluation) -> None:
+        if self._ledger:
+            fields = {name: np.asarray(value).tolist() for name, value in vars(found[0]).items()}
+            self._ledger.add({key: fields | {"gradient": found[1]}})
+
+    def evaluate(self, model: Model, objective: Objective, gradient: bool) -> Evaluation:
+        key = self._key(model, *([objective.reml, objective.profiled] if gradient else []))
+        if (found := self._known(key)) is None:
+            found = evaluate(model, self.store, objective, gradient)
+            self._keep(key, found)
+        return found
+
+    def solutions(
+        self, models: Sequence[Model], tick: Callable[[], Any] = lambda: None
+    ) -> list[Solution | NumericalError]:
+        """Return each model's solution, or the error if it is singular. `tick` counts them."""
+        keys = [self._key(model) for model in models]
+        results: dict[int, Solution | NumericalError] = {}
+        for index, key in enumerate(keys):
+            if known := self._known(key):
+                results[index] = known[0]
+                tick()
+        left = [index for index in range(len(models)) if index not in results]
+
+        def arrive(position: int, solution: Solution | NumericalError) -> None:
+            results[left[position]] = solution
+            if isinstance(solution, Solution):
+                self._keep(keys[left[position]], (solution, {}))
+            tick()
+
+        evaluate_each([models[index] for index in left], self.store, arrive)
+        return [results[index] for index in range(len(models))]

@@ -1,0 +1,56 @@
+"""Compilation: `entry` for what Python calls, and `compiled` for what compiled code calls."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from hpipe.jit.cache import load
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+#: NumPy's flags for C order, Fortran order, aligned and writeable.
+_LAYOUT_FLAGS = 0x1 | 0x2 | 0x100 | 0x400
+
+
+def compiled(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    ready: dict[tuple[Any, ...], Callable[..., Any]] = {}
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+
+    def code_for(*arguments: Any) -> Callable[..., Any]:
+        if (kinds := _kind(arguments)) not in ready:
+            ready[kinds] = load(dispatcher, tuple(map(dispatcher.typeof_pyval, arguments)))
+        return ready[kinds]
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return code_for(*arguments)(*arguments)
+
+    vars(call)["code_for"] = code_for
+    return cast(Function, call)
+
+
+def _kind(value: Any) -> Any:
+    """Return all that decides a value's numba type, which takes numba far longer to work out."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
+    if isinstance(value, tuple):
+        return type(value), *map(_kind, value)
+    return type(value), type(value) is int and value >= 1 << 63
+
+
+def unchecked(function: Function, *examples: Any) -> Function:
+    """Return an entry's machine code, which must be given arguments of just these types."""
+    return cast(Function, vars(function)["code_for"](*examples))

@@ -1,0 +1,1 @@
+"""Kriging, draws and averages at targets."""

@@ -1,0 +1,119 @@
+"""One temporary store over observations and targets together.
+
+Draws and averages need the targets' joint law. With the targets as unobserved sites of the
+tree, separators run through them too, so that dense targets show no seams between leaves.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from hpipe.arrays import Floats
+from hpipe.pipeline.blocks import Block, Reading, Stream, add_blocks, input_tiles
+from hpipe.pipeline.predict.routing import report_gaps
+from hpipe.pipeline.prepare.build import build_parts
+from hpipe.pipeline.prepare.census import Census, take_census
+from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
+from hpipe.readers.sites import Sites
+from hpipe.runtime.graph import Graph
+from hpipe.store.manifest import Header, Manifest, Naming
+from hpipe.store.parts import ID, PartRef
+from hpipe.store.place import Place
+from hpipe.store.store import Store, finish, new_generation
+from hpipe.tree import methods
+
+#: The id of an observation in a joint store. Targets keep their own.
+OBSERVED = -1
+
+
+def joint_store(
+    targets: Sites, given: Store | None, method: str | methods.Method, gaps_allowed: bool
+) -> Store | None:
+    """Plan the targets, and any observations, as one tree. Returns None if no target is usable."""
+    known, stream = given.manifest if given else None, _stream(targets, given)
+    size = targets.size + (known.n_sites if known else 0)
+    method = _method_for(method, known, size, targets.geometry.dimensions)
+    census = take_census(stream, len(targets.covariates))
+    report_gaps(census.dropped, gaps_allowed)
+    if census.n_sites == census.n_observed:
+        return None
+    sample = take_sample(
+        stream, census, known is not None and isinstance(method, methods.ChenStein)
+    )
+    base = vars(known) if known else _bare(targets, census, sample)
+    place = Place(None)
+    with new_generation(place) as generation:
+        entries = base | build_parts(
+            place, generation, base["header"], method, census, sample, stream
+        )
+        return finish(
+            place, Manifest(**{one.name: entries[one.name] for one in dataclasses.fields(Manifest)})
+        )
+
+
+def _stream(targets: Sites, given: Store | None) -> Stream:
+    n_replicates = given.manifest.n_replicates if given else 0
+    reading = Reading(
+        targets.geometry, input_tiles(targets, n_replicates), tuple(targets.covariates), None
+    )
+    parts = [given.part(part) for part in range(len(given.manifest.splits))] if given else []
+
+    def add_to(graph: Graph) -> list[TaskRef]:
+        blocks = enumerate(add_blocks(graph, targets, reading))
+        return [
+            *(graph.add("widen", (i,), _unobserved, block, n_replicates) for i, block in blocks),
+            *(
+                graph.add("reread", (i,), _observed, *parts[i : i + 32])
+                for i in range(0, len(parts), 32)
+            ),
+        ]
+
+    return Stream(add_to, "anywhere" if targets.is_lazy else "threads")
+
+
+def _bare(targets: Sites, census: Census, sample: Floats) -> dict[str, Any]:
+    """Return what a manifest says of observations, when there are none."""
+    box, columns = tuple(map(tuple, census.box.tolist())), len(targets.covariates) + 1
+    scales, covariates = usual_scales(targets.geometry, sample), tuple(targets.covariates)
+    return {
+        "header": Header(
+            targets.geometry, box, scales, covariates, (0.0,) * columns, (1.0,) * columns
+        ),
+        "naming": Naming("field", None, targets.dims, targets.shape, None),
+        "fingerprint": "",
+        "n_replicates": 0,
+        "groups": (),
+        "has_error": False,
+        "anomalies": False,
+    }
+
+
+def _method_for(
+    method: str | methods.Method, known: Manifest | None, size: int, dimensions: int
+) -> methods.Method:
+    """Follow the observations' method, as long as exact algebra can take the targets too."""
+    methods.check_method(method)
+    if method == "auto" and known is not None:
+        outgrown = size > 1.5 * max(known.n_sites, methods.AUTO_EXACT_SITES)
+        method = "precise" if isinstance(known.method, methods.Exact) and outgrown else known.method
+    return methods.resolve(method, size, dimensions)
+
+
+def _unobserved(block: Block, n_replicates: int) -> Block:
+    """Targets at one place all get a result, so none counts as a copy of another."""
+    rows = np.hstack([block.rows, np.full((len(block.rows), n_replicates), np.nan)])
+    return Block(block.points, np.zeros(len(rows)), rows, block.dropped)
+
+
+def _observed(*refs: PartRef) -> Block:
+    parts = [ref.read() for ref in refs]
+    rows = np.vstack([part.rows[part.first_own_row :] for part in parts])
+    rows[:, ID] = OBSERVED
+    points = np.vstack(
+        [part.tree.points[part.point_of_row[part.first_own_row :]] for part in parts]
+    )
+    return Block(points, np.zeros(len(rows)), rows, {})

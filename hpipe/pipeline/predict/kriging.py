@@ -1,0 +1,201 @@
+"""`krige`: a lazy map over tiles of targets.
+
+The posterior at each subtree's given points is computed once. Tiles are split by subtree, each
+subtree kriges its targets in batches, and the pieces go back to their tiles.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hpipe.arrays import Floats
+from hpipe.engine.covariance import scaled
+from hpipe.errors import DataError, HpipeWarning
+from hpipe.model.mean import Solution, independent_directions
+from hpipe.model.model import Model
+from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
+from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
+from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile, source_grid
+from hpipe.pipeline.predict.routing import Router, route
+from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for, pose, sd_factor
+from hpipe.pipeline.solvers.walk import add_downward, add_upward, received, split_posterior
+from hpipe.readers.coordinates import calendar_of, is_time
+from hpipe.readers.sites import Sites, Tiling
+from hpipe.readers.targets import read_targets
+from hpipe.runtime.graph import Graph
+from hpipe.runtime.spilling import Parcel
+from hpipe.store.parts import ID, PartRef
+from hpipe.store.store import SAMPLE, Store
+from hpipe.tree.methods import Exact
+
+#: A tile gives about this many results.
+_TILE_RESULTS = 1 << 18
+
+
+def krige(
+    model: Model, obs: Observations, targets: Any = None, *, noise: bool = False
+) -> xr.Dataset:
+    """Return a lazy Dataset of `prediction` and `sd`, shaped and labelled like the targets.
+
+    targets: an (m, d) array, a DataFrame, an xarray object's grid, `hpipe.grid(...)` or a path.
+        Left out, it is the source's own grid, gaps included. Targets carry the observations'
+        covariates by name, or as further columns of the array.
+    noise: whether `sd` is that of a new observation, nugget included, and not of the field.
+        Either includes the uncertainty of an estimated mean.
+    """
+    store = store_of(obs)
+    check_pair(model, store)
+    manifest, sites = store.manifest, targets_for(store, targets)
+    warn_of_gaps(model, store)
+    check_memory(manifest, "prediction", here=False)
+    # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.
+    effort = max(1, manifest.costs[0][0] // 500) if isinstance(manifest.method, Exact) else 1
+    most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 2)
+    tiling = tiles_for(sites, max(most // effort // -(-manifest.n_replicates // 8), 256))
+    reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)
+    counts = route(sites, reading, manifest, gaps_allowed=targets is None)
+
+    graph = Graph()
+    upward = add_upward(graph, store, model)
+    router = Router(manifest.outline, manifest.header.scales)
+    blocks = add_blocks(graph, sites, reading, after=upward.solution)
+    splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
+    collector = Collector(graph, tiling, (2,), manifest.n_replicates)
+    batches = list(_batches(counts, BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
+    for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
+        _, givens = add_downward(
+            graph, store, "posterior", (number,), reports, split_posterior, one, buckets=False
+        )
+        for bucket, tiles in batches:
+            found = [
+                graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
+                for tile in tiles
+            ]
+            arguments = (
+                store.part(bucket),
+                one,
+                upward.solution,
+                givens[bucket],
+                tiling,
+                bool(noise),
+            )
+            collector.add(
+                graph.add("krige", (number, bucket, tiles[0]), _krige, *arguments, *found), tiles
+            )
+    return Labeller(sites, model, store).prediction_and_sd(collector.array(), "kriged", noise)
+
+
+def targets_for(store: Store, targets: Any) -> Sites:
+    """Return a user's targets, or the source's own grid for None."""
+    header, along = store.manifest.header, store.manifest.naming.replicates
+    if targets is None:
+        return source_grid(store)
+    sites = read_targets(targets, header.geometry, header.covariates)
+    for axis, numbers in zip(header.geometry.axes, sites.coordinates, strict=True):
+        if axis in header.geometry.times:
+            dated = [
+                one
+                for one in sites.labels.variables.values()
+                if one.dims == numbers.dims and is_time(one)
+            ]
+            own = calendar_of(store.labels()[axis].variable)
+            if dated and own not in map(calendar_of, dated):
+                raise DataError(
+                    f"The observations' {axis} is in the {own} calendar, and the targets' is not. "
+                    "Convert it."
+                )
+    if along in sites.dims:
+        raise DataError(f"The targets vary along {along!r}, the replicates. Select one step of it.")
+    return sites
+
+
+def warn_of_gaps(model: Model, store: Store) -> None:
+    """Warn of results that the observations leave open."""
+    manifest = store.manifest
+    if empty := manifest.n_replicates - sum(map(len, manifest.groups)):
+        warnings.warn(
+            f"The results are NaN for {empty} replicates with no values.",
+            HpipeWarning,
+            stacklevel=3,
+        )
+    if model.mean == "linear":
+        points = store.part(SAMPLE).read().tree.points
+        table = design_for(model, manifest.header).regressors(
+            points, np.zeros((len(points), len(manifest.header.covariates)))
+        )
+        table = table[:, : 1 + points.shape[1]]
+        if independent_directions(table.T @ table).shape[1] < table.shape[1]:
+            warnings.warn(
+                "The sites lie on one line or plane, so the linear mean has no slope across it, "
+                "and "
+                'the sd away from it is too small. Use mean="constant" to krige there.',
+                HpipeWarning,
+                stacklevel=3,
+            )
+
+
+def _batches(counts: list[dict[int, float]], most: int) -> Iterator[tuple[int, list[int]]]:
+    """Yield (bucket, tiles): runs of tiles that together give a bucket about `most` targets."""
+    tiles: dict[int, list[int]] = defaultdict(list)
+    totals: dict[int, float] = defaultdict(float)
+    for tile, by_bucket in enumerate(counts):
+        for bucket, count in by_bucket.items():
+            if tiles[bucket] and totals[bucket] + count > most:
+                yield bucket, tiles.pop(bucket)
+                del totals[bucket]
+            tiles[bucket].append(tile)
+            totals[bucket] += count
+    yield from tiles.items()
+
+
+def _krige(
+    ref: PartRef,
+    one: Pass,
+    solution: Solution,
+    given: Parcel | None,
+    tiling: Tiling,
+    noise: bool,
+    *batches: Parcel | None,
+) -> tuple[dict[int, Piece]]:
+    if not (found := [batch.open() for batch in batches if batch is not None]):
+        return ({},)
+    points, rows = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
+    values = krige_points(
+        ref, one, solution, given, points, rows, (one.model.nugget or 0.0) * noise
+    )
+    return (pieces_by_tile(tiling, rows[:, ID].astype(np.int64), one.replicates, values),)
+
+
+def krige_points(
+    ref: PartRef,
+    one: Pass,
+    solution: Solution,
+    given: Parcel | None,
+    points: Floats,
+    rows: Floats,
+    noise: Floats | float,
+) -> Floats:
+    """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
+
+    Universal kriging: the regressors are kriged too, and what they miss carries the mean.
+    """
+    header, model, problem = ref.header, one.model, pose(ref, one).problem
+    places = (points / header.scales, scaled(problem.kernel, points, header.origin))
+    means, variances = problem.predict(problem.posterior(received(given)), *places)
+
+    design, covariates = design_for(model, header), covariates_of(rows, header)
+    factors = sd_factor(model, header, covariates)
+    means *= factors[:, None]
+    missed = design.regressors(points, covariates) - means[:, : design.width]
+    variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
+    values = np.empty((2, len(one.replicates), len(points)))
+    values[0] = means[:, design.width :].T + (design.offset + missed @ solution.coefficients)
+    values[1] = np.sqrt(variances + noise)
+    return values

@@ -1,0 +1,185 @@
+"""Gathering the results of subtrees into lazy arrays that are shaped like the targets."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from hpipe import __version__
+from hpipe.arrays import Floats, Ints
+from hpipe.model.model import Model, can_be_saved, to_document
+from hpipe.readers.sites import Sites, Tiling
+from hpipe.readers.targets import read_targets
+from hpipe.runtime.graph import Graph
+from hpipe.runtime.spilling import Parcel
+from hpipe.store.parts import ID, PartRef
+from hpipe.store.store import Store
+from hpipe.tree.methods import name_of
+
+
+class Piece(NamedTuple):
+    """Results at some sites of one tile: values are (layers, replicates, positions)."""
+
+    replicates: Sequence[int]
+    #: The positions and the values.
+    parcel: Parcel
+
+
+def pieces_by_tile(
+    tiling: Tiling, ids: Ints, replicates: Sequence[int], values: Floats
+) -> dict[int, Piece]:
+    """Split results at the sites with these ids by the number of their tile."""
+    tiles, positions = tiling.find(ids)
+    order = np.argsort(tiles, kind="stable")
+    numbers, starts = np.unique(tiles[order], return_index=True)
+    groups = np.split(order, starts[1:])
+    return {
+        number: Piece(replicates, Parcel(positions[rows], values[..., rows]))
+        for number, rows in zip(numbers.tolist(), groups, strict=False)
+    }
+
+
+def tiles_of_parts(store: Store, tiling: Tiling, given: bool = False) -> list[list[int]]:
+    """Return, for each part, the tiles that its own rows came from, or its given rows too."""
+    parts = range(len(store.manifest.splits))
+    if math.prod(tiling.counts) == 1:
+        return [[0] for _ in parts]
+    graph = Graph()
+    return graph.compute(
+        [graph.add("locate", (part,), _tiles_of, store.part(part), tiling, given) for part in parts]
+    )
+
+
+def _tiles_of(ref: PartRef, tiling: Tiling, given: bool) -> list[int]:
+    part = ref.read()
+    ids = part.rows[0 if given else part.first_own_row :, ID].astype(np.int64)
+    return [int(tile) for tile in np.unique(tiling.find(ids[ids >= 0])[0])]
+
+
+class Collector:
+    """Builds an array (layers, replicates, *sites) from tasks that return pieces by tile.
+
+    Layers are quantities or draws, in chunks of the given sizes. Sites with no piece are NaN.
+    """
+
+    def __init__(
+        self, graph: Graph, tiling: Tiling, layers: tuple[int, ...], replicates: int
+    ) -> None:
+        self.graph, self.tiling, self.layers, self.replicates = graph, tiling, layers, replicates
+        self._pieces: dict[tuple[int, int], list[TaskRef]] = defaultdict(list)
+        self._count = 0
+
+    def add(self, task: TaskRef, tiles: Sequence[int], layer: int = 0) -> None:
+        """Take in a task whose result begins with its pieces of these tiles."""
+        for tile in tiles:
+            self._count += 1
+            self._pieces[layer, tile].append(
+                self.graph.add("piece", (self._count,), _piece, task, tile)
+            )
+
+    def array(self) -> da.Array:
+        for layer, size in enumerate(self.layers):
+            for tile, index in enumerate(self.tiling):
+                shape = (size, self.replicates, *self.tiling.shape_of(index))
+                self.graph.add(
+                    "tile", (layer, 0, *index), _assemble, shape, *self._pieces[layer, tile]
+                )
+        chunks = (self.layers, (self.replicates,), *self.tiling.chunks)
+        return da.Array(self.graph.tasks, self.graph.name("tile"), chunks, dtype=float)
+
+
+def _piece(result: tuple[dict[int, Piece], ...], tile: int) -> Piece | None:
+    return result[0].get(tile)
+
+
+def _assemble(shape: tuple[int, ...], *pieces: Piece | None) -> Floats:
+    tile = np.full((*shape[:2], math.prod(shape[2:])), np.nan)
+    for piece in pieces:
+        if piece is not None:
+            positions, values = piece.parcel.open()
+            tile[:, np.array(piece.replicates)[:, None], positions] = values
+    return tile.reshape(shape)
+
+
+def source_grid(store: Store) -> Sites:
+    """Return the source's own sites, gaps included, as targets."""
+    manifest = store.manifest
+    naming, labels = manifest.naming, store.labels()
+    sizes = {
+        dim: size
+        for dim, size in zip(naming.dims, naming.sizes, strict=True)
+        if dim != naming.replicates
+    }
+    found = read_targets(labels, manifest.header.geometry, manifest.header.covariates)
+    kept = labels.drop_vars([*labels.data_vars]).drop_dims(naming.replicates or [], errors="ignore")
+    return Sites(
+        found.geometry,
+        tuple(sizes),
+        tuple(sizes.values()),
+        kept,
+        found.coordinates,
+        found.covariates,
+    )
+
+
+@dataclass(frozen=True)
+class Labeller:
+    """Gives results the targets' names and coordinates, and says what made them."""
+
+    targets: Sites
+    model: Model
+    store: Store | None
+
+    def variable(self, array: Any, lead: tuple[str, ...], attrs: Mapping[str, str]) -> xr.DataArray:
+        """Label an array (*lead, replicates, *sites)."""
+        naming = self.store.manifest.naming if self.store else None
+        labels, dims = self.targets.labels, self.targets.dims
+        coords = {name: one.variable for name, one in labels.coords.items()}
+        attrs = dict(attrs)
+        if "grid_mapping" in labels.attrs:
+            attrs["grid_mapping"] = labels.attrs["grid_mapping"]
+        if naming and naming.units:
+            attrs["units"] = naming.units
+        if not (self.store and naming and naming.replicates):
+            return xr.DataArray(
+                array[(slice(None),) * len(lead) + (0,)], coords, (*lead, *dims), attrs=attrs
+            )
+        along = naming.replicates
+        coords = {name: one for name, one in coords.items() if name != along}
+        coords |= {
+            name: one.variable
+            for name, one in self.store.labels().coords.items()
+            if one.dims == (along,)
+        }
+        labelled = xr.DataArray(array, coords, (*lead, along, *dims), attrs=attrs)
+        like_source = labelled.sizes.items() >= set(zip(naming.dims, naming.sizes, strict=True))
+        like_source &= dims == tuple(dim for dim in naming.dims if dim != along)
+        return labelled.transpose(*lead, *naming.dims) if like_source else labelled
+
+    def provenance(self) -> dict[str, str]:
+        """Return the attributes that record the model, the method and hpipe's version."""
+        model = (
+            json.dumps(to_document(self.model)) if can_be_saved(self.model) else repr(self.model)
+        )
+        attrs = {"hpipe_version": __version__, "hpipe_model": model}
+        return attrs | ({"hpipe_method": name_of(self.store.manifest.method)} if self.store else {})
+
+    def prediction_and_sd(self, array: Any, what: str, noise: bool) -> xr.Dataset:
+        """Label an array (2, replicates, *sites)."""
+        assert self.store is not None
+        name = self.store.manifest.naming.name
+        of = "a new observation" if noise else "the noise-free field"
+        variables = {
+            "prediction": self.variable(array[0], (), {"long_name": f"{what} {name}"}),
+            "sd": self.variable(array[1], (), {"long_name": f"standard deviation of {of}"}),
+        }
+        return xr.Dataset(variables, attrs=self.provenance())

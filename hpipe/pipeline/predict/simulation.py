@@ -1,0 +1,219 @@
+"""`simulate`: seeded draws, made part by part down a tree over the targets.
+
+Normals come from a counter-based generator keyed by (seed, part, replicate, draw), and a
+part's points are in an order that depends on the sites alone. So row order, chunking, the
+number of draws and the number of workers change no draw.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hpipe.arrays import Floats
+from hpipe.errors import DataError, ModelError
+from hpipe.model.checks import seed_of, whole
+from hpipe.model.mean import Solution
+from hpipe.model.model import Model, check_model
+from hpipe.model.parameters import require_complete
+from hpipe.pipeline.blocks import tiles_for
+from hpipe.pipeline.memory import check_memory
+from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.predict.joint import joint_store
+from hpipe.pipeline.predict.kriging import targets_for, warn_of_gaps
+from hpipe.pipeline.predict.results import (
+    Collector,
+    Labeller,
+    pieces_by_tile,
+    source_grid,
+    tiles_of_parts,
+)
+from hpipe.pipeline.solvers.problems import (
+    Pass,
+    covariates_of,
+    design_for,
+    pose,
+    sd_factor,
+    tolerance_of,
+)
+from hpipe.pipeline.solvers.walk import Report, add_downward, add_upward
+from hpipe.readers.sites import Sites, Tiling
+from hpipe.readers.targets import read_bare_targets
+from hpipe.runtime.graph import Graph
+from hpipe.runtime.spilling import Parcel
+from hpipe.store.parts import ID, PartRef
+from hpipe.store.store import Store
+from hpipe.tree.methods import Method, name_of
+
+#: A task makes about this many numbers, and a tile holds about this many.
+_TASK_NUMBERS = 1 << 21
+_TILE_NUMBERS = 1 << 22
+_FIELD, _NOISE, _MEAN, _ERRORS = range(4)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """Some draws of some replicates."""
+
+    one: Pass
+    draws: range
+    seed: int
+    noise: bool
+    tiling: Tiling
+
+    def normals(self, stream: int, part: int, replicates: Sequence[int], count: int) -> Floats:
+        """Return (count, draws · replicates) standard normals."""
+        table = np.empty((len(self.draws), len(replicates), count))
+        for i, draw in enumerate(self.draws):
+            for j, replicate in enumerate(replicates):
+                bits = np.random.Philox(
+                    key=self.seed + (stream << 64), counter=[0, part, replicate, draw]
+                )
+                np.random.Generator(bits).standard_normal(out=table[i, j])
+        return table.reshape(len(self.draws) * len(replicates), count).T.copy()
+
+
+def simulate(
+    model: Model,
+    targets: Any,
+    *,
+    given: Observations | None = None,
+    draws: int = 1,
+    seed: int | None = None,
+    noise: bool = False,
+    method: str | Method = "auto",
+    coords: str | Sequence[str] | None = None,
+    geometry: str | None = None,
+) -> xr.DataArray:
+    """Return a lazy DataArray of draws of the field at the targets, with a `draw` dimension.
+
+    given: observations to condition on. An estimated mean is then drawn from its posterior;
+        without observations it is zero. `targets=None` is then the source's own grid.
+    seed: left out, one is chosen, and kept in the result's attributes.
+    noise: whether to add the nugget's noise.
+    method: "auto" follows the observations' method, or else chooses as `prepare` does. Exact
+        observations with many more targets are drawn by "precise".
+    coords, geometry: as in `prepare`, for targets without observations.
+    """
+    check_model(model)
+    draws = whole("draws", draws, 1)
+    seed = seed_of(seed)
+    source = None if given is None else store_of(given)
+    own_grid = targets is None or isinstance(targets, Observations | Sites)
+    sites = _targets(model, targets, source, coords, geometry)
+    store = joint_store(sites, source, method, gaps_allowed=own_grid)
+
+    replicates = source.manifest.n_replicates if source else 1
+    largest = max(points for points, *_ in store.manifest.costs) if store else 1
+    batch = min(draws, max(_TASK_NUMBERS // (largest * replicates), 1))
+    tiling = tiles_for(sites, max(_TILE_NUMBERS // (batch * replicates), 256))
+    batches = [range(first, min(first + batch, draws)) for first in range(0, draws, batch)]
+    graph = Graph()
+    collector = Collector(graph, tiling, tuple(map(len, batches)), replicates)
+    if store is not None:
+        requests = [
+            _Request(
+                Pass(model, (), tol=tolerance_of(store.manifest)), one, seed, bool(noise), tiling
+            )
+            for one in batches
+        ]
+        _add_draws(collector, store, requests, conditional=source is not None)
+
+    labeller = Labeller(sites, model, source)
+    attrs: dict[str, Any] = labeller.provenance() | {"seed": seed}
+    if store is not None:
+        attrs["hpipe_method"] = name_of(store.manifest.method)
+    result = labeller.variable(collector.array(), ("draw",), attrs)
+    return result.assign_coords(draw=np.arange(draws)).rename("simulation")
+
+
+def _targets(
+    model: Model, targets: Any, source: Store | None, coords: Any, geometry: str | None
+) -> Sites:
+    if source is not None:
+        check_pair(model, source)
+        warn_of_gaps(model, source)
+        if coords or geometry:
+            raise DataError("With given, the observations set coords and geometry. Leave both out.")
+        if isinstance(targets, Observations):
+            targets = store_of(targets).labels()
+        return targets_for(source, targets)
+    if targets is None:
+        raise DataError("There are no targets. Give some, or observations to condition on.")
+    varying = [name for name, _ in model.log_sd]
+    if isinstance(targets, Observations):
+        targets = source_grid(store_of(targets))
+    if isinstance(targets, Sites):
+        for name in set(varying) - set(targets.covariates):
+            raise ModelError(f"log_sd names {name!r}, which the targets lack. Give it to them.")
+        sites = dataclasses.replace(
+            targets, covariates={name: targets.covariates[name] for name in varying}
+        )
+    else:
+        sites = read_bare_targets(targets, coords, geometry, varying)
+    require_complete(model, sites.geometry)
+    return sites
+
+
+def _add_draws(
+    collector: Collector, store: Store, requests: list[_Request], conditional: bool
+) -> None:
+    graph, model = collector.graph, requests[0].one.model
+    check_memory(store.manifest, "prediction", here=False)
+    tiles = tiles_of_parts(store, collector.tiling)
+    upward = add_upward(graph, store, model, latent=True) if conditional else None
+    for number, one in enumerate(upward.passes if upward else [requests[0].one]):
+        for layer, request in enumerate(requests):
+            arguments = (dataclasses.replace(request, one=one), upward.solution if upward else None)
+            reports = upward.reports[number] if upward else None
+            visits, _ = add_downward(
+                graph, store, "draw", (number, layer), reports, _draw, *arguments
+            )
+            for part, visit in visits.items():
+                collector.add(visit, tiles[part], layer)
+
+
+def _draw(
+    ref: PartRef,
+    request: _Request,
+    solution: Solution | None,
+    given: Parcel | None,
+    *children: Report,
+) -> tuple[Any, ...]:
+    """Return a part's pieces, and then the draws at each child's given points."""
+    header, model, replicates = ref.header, request.one.model, request.one.replicates or (0,)
+    posed = pose(ref, request.one, [child.message for child in children])
+    part, tree, number = posed.part, posed.part.tree, int(ref.path.rpartition("/")[2])
+    field = request.normals(_FIELD, number, replicates, len(tree.points))
+    field[: tree.n_given] = 0.0 if given is None else given.open()[0]
+
+    own = np.arange(part.first_own_row, len(part.rows))
+    own = own[part.rows[own, ID] >= 0]
+    points, covariates = part.point_of_row[own], covariates_of(part.rows[own], header)
+    factors, design = sd_factor(model, header, covariates)[:, None], design_for(model, header)
+    if solution is None:
+        posed.problem.draw(field)
+        values = factors * field[points] + design.offset
+    else:
+        spread = solution.factor @ request.normals(_MEAN, 0, (0,), solution.factor.shape[1])
+        coefficients = np.repeat(solution.coefficients[:, None] + spread, len(replicates), axis=1)
+        mixing = np.vstack([-coefficients, np.tile(np.eye(len(replicates)), len(request.draws))])
+        errors = (
+            [request.normals(_ERRORS, number, replicates, len(field))] if request.one.tol else []
+        )
+        posed.problem.draw(field, mixing, *errors)
+        values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
+        values += design.regressors(tree.points[points], covariates) @ coefficients
+    if request.noise:
+        values += np.sqrt(model.nugget or 0.0) * request.normals(
+            _NOISE, number, replicates, len(own)
+        )
+
+    values = values.T.reshape(len(request.draws), len(replicates), len(own))
+    pieces = pieces_by_tile(request.tiling, part.rows[own, ID].astype(np.int64), replicates, values)
+    return pieces, *(Parcel(field[members]) for members in tree.open_members())

@@ -1,0 +1,1 @@
+"""From a source to a store: the census, the sample, the buckets and their plans."""

@@ -1,0 +1,220 @@
+"""The tasks that turn blocks into parts, by way of scratch files in the store.
+
+A scratch row is a site's embedded coordinates, its longitude as written, and its part row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpipe.arrays import Flags, Floats, Ints
+from hpipe.engine.layout import lengths
+from hpipe.pipeline.blocks import Block
+from hpipe.pipeline.prepare.sampling import ranks
+from hpipe.store.manifest import Header
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, write_part
+from hpipe.store.place import Place
+from hpipe.tree.methods import HODLR
+from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey
+from hpipe.tree.tree import INNER, OPEN, Tree, single_leaf
+from hpipe.tree.twins import mark_twins
+
+#: The most rows of one site that go into the sample.
+_SAMPLED_REPEATS = 20
+
+
+class Sorted(NamedTuple):
+    """What sorting a bucket found."""
+
+    survey: Survey
+    n_rows: int
+    conflict: Floats | None
+    sample: Floats
+
+
+class Written(NamedTuple):
+    checksum: int
+    cost: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Builder:
+    """Where the files of a new store go, and how its parts are planned."""
+
+    place: Place
+    generation: str
+    header: Header
+    planner: Planner
+    n_replicates: int
+
+    @property
+    def _d(self) -> int:
+        return self.header.geometry.dimensions
+
+    @property
+    def _first_value(self) -> int:
+        return self._d + 1 + FIXED_COLUMNS + len(self.header.covariates)
+
+    def _put(self, name: str, table: Floats) -> None:
+        self.place.put(f"{self.generation}/scratch/{name}", table)
+
+    def _get(self, name: str, width: int = 0, start: int = 0, stop: int | None = None) -> Floats:
+        width = width or self._first_value + self.n_replicates
+        return self.place.get(f"{self.generation}/scratch/{name}", width, start, stop)
+
+    def scatter(self, number: int, block: Block) -> Ints:
+        """Write a block sorted by bucket, and return where each part's rows begin."""
+        if not self.place.names(self.generation):
+            raise self.place.unseen()
+        outline = self.planner.outline
+        buckets = outline.bucket_of(block.points / self.header.scales)
+        order = np.argsort(buckets.astype(np.min_scalar_type(len(outline))), kind="stable")
+        table = np.column_stack([block.points, block.longitudes, block.rows])
+        self._put(f"block{number}", table.take(order, axis=0))
+        return np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=len(outline)))])
+
+    def sort(self, bucket: int, spans: Ints, sampled_below: int) -> Sorted:
+        """Gather a bucket from spans (block, start, stop), put it in order and survey it."""
+        pieces = [
+            self._get(f"block{block}", 0, start, stop) for block, start, stop in spans.tolist()
+        ]
+        table = _in_order(
+            np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]), self._d
+        )
+        starts = _starts(table[:, : self._d])
+        counts = np.diff(starts, append=len(table))
+        points = table[starts, : self._d]
+        seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
+        seen |= not self.n_replicates  # with no observations at all, the targets steer the plan
+        observed = np.bincount(np.repeat(np.arange(len(starts)), counts), seen) > 0
+        survey, spacing = self.planner.survey(bucket, points / self.header.scales, observed)
+        self._put(f"rows{bucket}", table)
+        self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
+        nominees = survey.nominees.origins[:, 1]
+        chosen = table[rows_of(starts[nominees], counts[nominees])]
+        self._put(
+            f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen])
+        )
+        sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= sampled_below)
+        sample = table[rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
+        return Sorted(survey, len(table), self._conflict(table, starts), sample)
+
+    def _conflict(self, table: Floats, starts: Ints) -> Floats | None:
+        """Return a site where rows that have no error of their own disagree."""
+        if len(starts) == len(table):
+            return None
+        data = table[:, self._d + 1 + FIXED_COLUMNS :]
+        data = np.where((table[:, self._d + 1 + ERROR] == 0)[:, None], data, np.nan)
+        differs = (np.fmax.reduceat(data, starts) > np.fmin.reduceat(data, starts)).any(axis=1)
+        return table[starts[np.argmax(differs)], : self._d] if differs.any() else None
+
+    def post(self, bucket: int, brief: Brief) -> None:
+        """Leave a bucket's given points where its task will find them."""
+        self._put(f"given{bucket}", np.column_stack(brief.given))
+
+    def write_bucket(self, bucket: int, cell: Floats, taken: Ints) -> Written:
+        """Plan a bucket's subtree and write it."""
+        d, table = self._d, self._get(f"rows{bucket}")
+        posted, sites = self._get(f"given{bucket}", d + 3), self._get(f"sites{bucket}", 4)
+        given = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
+        starts, counts = sites[:, :2].T.astype(np.int64)
+        places = table[starts, :d] / self.header.scales
+        planned = self.planner.plan_bucket(
+            bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, taken)
+        )
+        given_counts, given_rows = self._fetch(given.origins)
+        own = planned.origins[len(posted) :, 1]
+        own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
+        own_rows = table.take(rows_of(np.append(starts, 0)[own], own_counts), axis=0)
+        every_count = np.concatenate([given_counts, own_counts])
+        return self._write(bucket, planned.tree, every_count, np.vstack([given_rows, own_rows]))
+
+    def write_top(self, part: int, planned: Planned) -> Written:
+        """Write a node above the buckets."""
+        return self._write(part, planned.tree, *self._fetch(planned.origins))
+
+    def write_sample(self, name: str, table: Floats) -> Written:
+        """Write the sampled rows as one leaf."""
+        table = _in_order(table, self._d)
+        starts = _starts(table[:, : self._d])
+        tree = single_leaf(table[starts, : self._d])
+        return self._write(name, tree, np.diff(starts, append=len(table)), table)
+
+    def _fetch(self, origins: Ints) -> tuple[Ints, Floats]:
+        """Return the number of rows, and the rows, of nominated sites in any buckets."""
+        width = self._first_value + self.n_replicates
+        counts = np.zeros(len(origins), dtype=np.int64)
+        owners, tables = [np.zeros(0, dtype=np.int64)], [np.empty((0, width))]
+        for bucket in np.unique(origins[origins[:, 0] >= 0, 0]):
+            wanted, table = (
+                np.flatnonzero(origins[:, 0] == bucket),
+                self._get(f"nominees{bucket}", width + 1),
+            )
+            starts, stops = (
+                np.searchsorted(table[:, 0], origins[wanted, 1] + half) for half in (-0.5, 0.5)
+            )
+            counts[wanted] = stops - starts
+            owners.append(np.repeat(wanted, counts[wanted]))
+            tables.append(table[rows_of(starts, counts[wanted]), 1:])
+        return counts, np.vstack(tables)[np.argsort(np.concatenate(owners), kind="stable")]
+
+    def _write(self, name: int | str, tree: Tree, counts: Ints, table: Floats) -> Written:
+        points = tree.points * self.header.scales
+        points[counts > 0] = table[(np.cumsum(counts) - counts)[counts > 0], : self._d]
+        tree = tree._replace(points=points)
+        mark_twins(tree, counts > 0)
+        part = Part(tree, counts, table[:, self._d + 1 :])
+        cost, n = cost_of(tree), len(points)
+        if isinstance(self.planner.method, HODLR):  # as on a line; it projects its own ranks
+            cost = (n, 50_000 * n, 0, 0, 0, 0)
+        return Written(write_part(self.place, f"{self.generation}/{name}", part), cost)
+
+
+def cost_of(tree: Tree) -> tuple[int, ...]:
+    """Return a part's costs, as the manifest lists them. Operations count triangles as halves."""
+    nodes = tree.nodes[
+        (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
+    ]
+    s, b = nodes["n_own"].astype(float), nodes["n_given"].astype(float)
+    condition = (s + b) ** 3 / 3 + 2 * s * b * b + s * s * b
+    eliminate = (s**3 + 2 * s * s * b + s * b * b) * (nodes["kind"] == INNER)
+    return len(tree.points), int((condition + eliminate).sum()), int((s + b).max()), *lengths(tree)
+
+
+def rows_of(starts: Ints, counts: Ints) -> Ints:
+    """Return the concatenated ranges."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def _same_as_previous(columns: Floats) -> Flags:
+    same = np.ones(len(columns), dtype=bool)
+    same[:1] = False
+    for column in columns.T:
+        same[1:] &= (column[1:] == column[:-1]) | (np.isnan(column[1:]) & np.isnan(column[:-1]))
+    return same
+
+
+def _starts(points: Floats) -> Ints:
+    """Return the first row of each distinct point."""
+    return np.flatnonzero(~_same_as_previous(points))
+
+
+def _in_order(table: Floats, d: int) -> Floats:
+    """Sort by site, and within a site by content. Drop copies of a pole or of a meridian.
+
+    A copy has the same place and data as another row, under a different longitude.
+    """
+    table = table.take(np.lexsort(table[:, :d].T[::-1]), axis=0)
+    repeats = _same_as_previous(table[:, :d])
+    if not repeats.any():
+        return table
+    rows = np.flatnonzero(repeats | np.append(repeats[1:], False))
+    content = [*range(d), *range(d + 1 + ERROR, table.shape[1])]
+    shared = table[rows]
+    table[rows] = shared = shared[np.lexsort(shared[:, [*content, d, d + 1 + ID]].T[::-1])]
+    firsts = ~_same_as_previous(shared[:, content])
+    copies = shared[:, d] != shared[firsts, d][np.cumsum(firsts) - 1]
+    return np.delete(table, rows[copies], axis=0)

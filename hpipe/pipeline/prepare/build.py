@@ -1,0 +1,99 @@
+"""Building a store's parts from blocks: scatter, sort, plan the top, plan the subtrees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.errors import DataError
+from hpipe.model.geometry import EARTH_RADIUS_KM
+from hpipe.pipeline.blocks import Stream
+from hpipe.pipeline.prepare.buckets import Builder
+from hpipe.pipeline.prepare.census import Census
+from hpipe.pipeline.prepare.sampling import ranks
+from hpipe.runtime.graph import Graph, in_waves
+from hpipe.store.manifest import Header
+from hpipe.store.place import Place
+from hpipe.store.store import SAMPLE
+from hpipe.tree.methods import Method
+from hpipe.tree.outline import draw_outline
+from hpipe.tree.plan import Brief, Planner
+
+COPIES = "as copies of a pole or of a repeated meridian"
+#: The spread of sites that start values and pilot fits use.
+SAMPLE_SITES = 800
+
+
+def build_parts(
+    place: Place,
+    generation: str,
+    header: Header,
+    method: Method,
+    census: Census,
+    sample: Floats,
+    stream: Stream,
+) -> dict[str, Any]:
+    """Write every part, and return the entries of the manifest that describe them."""
+    n_observed = census.n_observed or census.n_sites
+    outline = draw_outline(sample / header.scales, census.n_sites, n_observed, method)
+    radius = EARTH_RADIUS_KM if header.geometry.sphere else 0.0
+    planner = Planner(
+        method,
+        outline,
+        census.box / header.scales,
+        radius,
+        census.n_sites,
+        n_observed,
+    )
+    builder = Builder(place, generation, header, planner, len(census.patterns))
+    where = "anywhere" if len(outline) > 1 else "caller"
+
+    graph = Graph()
+    shared = graph.share("builder", builder)
+    tasks = [
+        graph.add("scatter", (i,), Builder.scatter, shared, i, block)
+        for i, block in enumerate(stream.add_to(graph))
+    ]
+    starts = np.array(graph.compute(tasks, "scatter", where=stream.where))
+    if starts[:, -1].sum() != census.n_sites:
+        raise DataError("The source changed while it was being read. Run prepare again.")
+
+    sampled_below = int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max())
+
+    def sorts() -> Iterator[tuple[Any, ...]]:
+        for bucket in outline.buckets:
+            spans = np.column_stack([np.arange(len(starts)), starts[:, bucket : bucket + 2]])
+            spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
+            yield Builder.sort, bucket, spans, sampled_below
+
+    found = dict(zip(outline.buckets, in_waves("sort", builder, sorts(), where), strict=True))
+
+    def plans() -> Iterator[tuple[Any, ...]]:
+        for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
+            if isinstance(plan, Brief):
+                builder.post(part, plan)
+                yield Builder.write_bucket, part, plan.cell, plan.taken
+            else:
+                yield Builder.write_top, part, plan
+        yield Builder.write_sample, SAMPLE, np.vstack([one.sample for one in found.values()])
+
+    written = in_waves("plan", builder, plans(), where)
+
+    n_sites = sum(one.n_rows for one in found.values())
+    dropped = dict(census.dropped) | {COPIES: census.n_sites - n_sites}
+    conflicts = [one.conflict for one in found.values() if one.conflict is not None]
+    return {
+        "method": method,
+        "generation": generation,
+        "n_sites": n_sites,
+        "dropped": {reason: count for reason, count in sorted(dropped.items()) if count},
+        "conflict": tuple(conflicts[0].tolist()) if conflicts else None,
+        "splits": tuple(
+            outline.split(part) if outline.children(part) else None for part in range(len(outline))
+        ),
+        "checksums": tuple(one.checksum for one in written),
+        "costs": tuple(one.cost for one in written[:-1]),
+    }

@@ -1,0 +1,1 @@
+"""The solvers behind one interface, and the walk over the parts that every pass takes."""

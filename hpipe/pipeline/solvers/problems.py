@@ -1,0 +1,174 @@
+"""Posing a stored part, a model and some replicates as a problem for the engine.
+
+A standard deviation s(x) that varies is divided out here: y/s has the stationary kernel, with
+regressors X/s and noise n/s², and its likelihood differs by Σ log s.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Flags, Floats, Ints
+from hpipe.engine.covariance import covariance_of, scaled
+from hpipe.engine.front import Data
+from hpipe.engine.problem import Message, Problem
+from hpipe.engine.repeats import Pooled, pool
+from hpipe.errors import NumericalError
+from hpipe.hodlr.problem import HodlrProblem
+from hpipe.model.mean import Design, Sums, design_of
+from hpipe.model.model import Model
+from hpipe.pipeline.memory import MOST_REPLICATES
+from hpipe.pipeline.prepare.census import hash_rows
+from hpipe.store.manifest import Header, Manifest
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
+from hpipe.tree.methods import HODLR
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One of `count` sets of blocks. Blocks are cubes of this size, dealt out by a seeded hash."""
+
+    size: float
+    count: int
+    number: int
+    seed: int
+
+    def holds(self, points: Floats, header: Header) -> Flags:
+        """Return which embedded points lie in this fold's blocks."""
+        shift = np.random.default_rng(self.seed).random(points.shape[1])
+        cells = np.floor((points - header.box[0]) / header.scales / self.size + shift) + 0.0
+        return np.asarray(hash_rows(cells, 2 * self.seed + 1) % self.count == self.number)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One factorization of the tree: a model, and replicates that have the same gaps."""
+
+    model: Model
+    replicates: tuple[int, ...]
+    #: Whether the leaves' points are latent too, as draws and averages need.
+    latent: bool = False
+    #: The sites that are held out.
+    hidden: Fold | None = None
+    #: HODLR's tolerance, or 0 for the tree engine.
+    tol: float = 0.0
+
+
+def tolerance_of(manifest: Manifest) -> float:
+    return manifest.method.tol if isinstance(manifest.method, HODLR) else 0.0
+
+
+def passes(
+    model: Model, manifest: Manifest, latent: bool = False, hidden: Fold | None = None
+) -> list[Pass]:
+    """Return the passes that cover every replicate with data."""
+    return [
+        Pass(model, group[start : start + MOST_REPLICATES], latent, hidden, tolerance_of(manifest))
+        for group in manifest.groups
+        for start in range(0, len(group), MOST_REPLICATES)
+    ]
+
+
+def design_for(model: Model, header: Header) -> Design:
+    return design_of(model.mean, *map(np.array, (header.box, header.centres, header.spreads)))
+
+
+def covariates_of(rows: Floats, header: Header) -> Floats:
+    return rows[:, FIXED_COLUMNS : FIXED_COLUMNS + len(header.covariates)]
+
+
+def sd_factor(model: Model, header: Header, covariates: Floats) -> Floats:
+    """Return s(x), by which the model multiplies the field."""
+    if not model.log_sd:
+        return np.ones(len(covariates))
+    slopes = dict(model.log_sd)
+    exponent = covariates @ np.array([slopes.get(name, 0.0) for name in header.covariates])
+    if np.abs(exponent).max(initial=0.0) > 40:
+        raise NumericalError(
+            "log_sd makes the standard deviation overflow. Centre and scale its covariates."
+        )
+    return np.asarray(np.exp(exponent))
+
+
+@dataclass(frozen=True)
+class Posed:
+    """The problem, and how it came from the part's observed rows."""
+
+    part: Part
+    #: A Problem, or a HodlrProblem.
+    problem: Any
+    pooled: Pooled
+    #: The part's rows that this pass observes, and how many of them belong to parts above.
+    rows: Ints
+    first_own: int
+    #: By observed row: the regressors, s(x), and the columns and noise once divided by it.
+    regressors: Floats
+    factors: Floats
+    table: Floats
+    noise: Floats
+
+    def sums(self, gram: Floats, logdet: float) -> Sums:
+        """Return the part's own sums, from the problem's shares of YᵀK⁻¹Y and log det K."""
+        p, own = self.regressors.shape[1], slice(self.first_own, None)
+        more_gram, more_logdet, count = self.pooled.remainder(self.first_own, p)
+        r, gram = self.table.shape[1] - p, gram + more_gram
+        logdet += more_logdet + 2 * float(np.log(self.factors[own]).sum())
+        plain = self.regressors[own].T @ self.regressors[own]
+        return Sums(
+            r * count,
+            r * logdet,
+            float(gram[p, p:].sum()),
+            gram[:p, p:].sum(axis=1),
+            r * gram[:p, :p],
+            plain,
+        )
+
+
+def pose(
+    ref: PartRef,
+    one: Pass,
+    children: Sequence[Message] = (),
+    mixing: Floats | None = None,
+    *,
+    derivatives: bool = False,
+) -> Posed:
+    """The columns are the regressors and then the replicates, combined by `mixing` if given."""
+    part, header, model = ref.read(), ref.header, one.model
+    design, tree = design_for(model, header), part.tree
+    values = part.rows[:, FIXED_COLUMNS + len(header.covariates) :]
+    rows = (
+        np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
+    )
+    if one.hidden:
+        rows = rows[~one.hidden.holds(tree.points[part.point_of_row[rows]], header)]
+    kept = slice(None) if len(rows) == len(values) else rows
+    points, covariates = part.point_of_row[kept], covariates_of(part.rows[kept], header)
+
+    regressors = design.regressors(tree.points[points] if design.linear else covariates, covariates)
+    factors = sd_factor(model, header, covariates)
+    table = np.empty((len(rows), design.width + len(one.replicates)))
+    table[:, : design.width] = regressors
+    np.subtract(values[kept][:, list(one.replicates)], design.offset, out=table[:, design.width :])
+    if model.log_sd:
+        table /= factors[:, None]
+    if mixing is not None:
+        table, children = table @ mixing, [child.mixed(mixing) for child in children]
+    noise = ((model.nugget or 0.0) + part.rows[kept, ERROR] ** 2) / factors**2
+    pooled = pool(len(tree.points), points, table, noise)
+
+    kernel = covariance_of(model.kernel, header.geometry, header.origin, derivatives=derivatives)
+    data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
+    at_sites = pooled.noise[part.counts > 0]
+    problem: Any = Problem(
+        tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all())
+    )
+    if one.tol:
+        make_kernel = functools.partial(covariance_of, model.kernel, header.geometry, header.origin)
+        problem = HodlrProblem(make_kernel, kernel, data, tree.points / header.scales, one.tol)
+    first_own = int(np.searchsorted(rows, part.first_own_row))
+    return Posed(part, problem, pooled, rows, first_own, regressors, factors, table, noise)

@@ -1,1 +1,0 @@
-"""`point_predictor`: from a store to an object that answers one point at a time."""

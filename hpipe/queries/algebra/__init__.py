@@ -1,0 +1,1 @@
+"""The compiled mathematics of point queries."""

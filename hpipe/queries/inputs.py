@@ -1,0 +1,125 @@
+"""A query's columns: what the user gives, and what low-rank kernels add to it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpipe.arrays import Floats
+from hpipe.errors import DataError
+from hpipe.model.kernels import Kernel
+from hpipe.model.lowrank import LowRank
+from hpipe.model.mean import Solution
+from hpipe.model.model import Model, to_document
+from hpipe.pipeline.solvers.problems import design_for
+from hpipe.pipeline.solvers.walk import residual_mixing
+from hpipe.queries.algebra.frame import Frame
+from hpipe.readers.observed import numbers
+from hpipe.readers.targets import read_targets
+from hpipe.store.manifest import Header
+
+
+def query_mixing(solution: Solution, replicates: int) -> Floats:
+    """Return a query's columns as combinations of (regressors, replicates): residuals, and X F."""
+    spread = np.pad(solution.factor, ((0, replicates), (0, 0)))
+    return np.hstack([residual_mixing(solution, replicates), spread])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    model: Model
+    header: Header
+    #: Whether low-rank terms become columns, and not part of the kernel.
+    apart: bool
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The user's columns: the axes, and then the other covariates."""
+        return list(dict.fromkeys([*self.header.geometry.axes, *self.header.covariates]))
+
+    @functools.cached_property
+    def low_rank(self) -> list[Any]:
+        terms = self.model.kernel.terms if self.apart else ()
+        return [term._on(self.header.geometry) for term in terms if isinstance(term, LowRank)]
+
+    @property
+    def kernel(self) -> Kernel:
+        """The terms that are summed over sites."""
+        terms = self.model.kernel.terms
+        return functools.reduce(
+            operator.add, [one for one in terms if not (self.apart and isinstance(one, LowRank))]
+        )
+
+    def features(self, points: Floats) -> Floats:
+        """Return the low-rank terms' features at embedded points, and last their remainder."""
+        columns, remainder = [], np.zeros((len(points), 1))
+        for term in self.low_rank:
+            features, rest = term._features(points, **term._settings())
+            columns.append(math.sqrt(term.variance) * features)
+            remainder[:, 0] += term.variance * rest
+        return np.concatenate([*columns, remainder], axis=1)
+
+    def table(self, given: Any) -> Floats:
+        """Return query points as a C-ordered table of float64, with every column."""
+        width = len(self.names)
+        if type(given) is not np.ndarray or given.dtype != np.float64:
+            given = self._numbers(given)
+        if given.ndim < 2 and (width == 1 or given.size in (0, width)):
+            given = given.reshape(-1, width)
+        if given.ndim != 2 or given.shape[1] != width:
+            raise DataError(
+                f"The points have the shape {given.shape}. Give a row for each, with the {width} "
+                f"columns {', '.join(self.names)}."
+            )
+        if self.low_rank:
+            geometry = self.header.geometry
+            points = geometry.embed(
+                np.nan_to_num(given[:, : len(geometry.axes)], posinf=0, neginf=0)
+            )
+            given = np.concatenate([given, self.features(points)], axis=1)
+        table: Floats = given if given.flags.carray else np.array(given, order="C")
+        return table
+
+    def _numbers(self, given: Any) -> Floats:
+        if not hasattr(given, "columns"):
+            return np.asarray(numbers("The points", given), dtype=float)
+        sites = read_targets(given, self.header.geometry, self.header.covariates)
+        named = dict(sites.covariates) | dict(
+            zip(sites.geometry.axes, sites.coordinates, strict=True)
+        )
+        return np.column_stack([np.asarray(named[name].values, float) for name in self.names])
+
+    def frame(self, replicates: int, on_regressors: Floats, on_features: Floats) -> Frame:
+        """Return the frame whose columns have these coefficients."""
+        header, design = self.header, design_for(self.model, self.header)
+        d, c = header.geometry.dimensions, on_regressors.shape[1]
+        at = {name: d + self.names.index(name) for name in header.covariates}
+        used = [*range(d * design.linear), *at.values()]
+        width = d + len(self.names) + len(on_features) + bool(self.low_rank)
+        centres, coefficients, slopes = np.zeros(width), np.zeros((width, c)), np.zeros(width)
+        centres[used] = design.centres
+        coefficients[used] = on_regressors[design.intercept :] / design.spreads[:, None]
+        coefficients[d + len(self.names) :][: len(on_features)] = on_features
+        for name, slope in self.model.log_sd:
+            slopes[at[name]] = slope
+        constants = on_regressors[: design.intercept].sum(axis=0)
+        constants[:replicates] += design.offset
+        return Frame(
+            header.geometry.sphere,
+            replicates,
+            header.origin,
+            constants,
+            centres,
+            coefficients,
+            slopes,
+            self.model.nugget or 0.0,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {"model": to_document(self.model), "header": dataclasses.asdict(self.header)}

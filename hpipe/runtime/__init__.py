@@ -1,0 +1,1 @@
+"""Running graphs: clusters, threads, memory, spilling and progress. It knows no mathematics."""

@@ -1,0 +1,177 @@
+"""Running a graph on the user's Client, or else on local threads."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import dask.local
+import dask.threaded
+from dask.base import get_scheduler
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from hpipe.errors import HpipeError
+from hpipe.runtime import progress
+
+#: The tasks of one wave, for each worker.
+_WAVE = 128
+
+
+class Graph:
+    """Tasks by key. An argument that is a TaskRef, or a list of them, is another's result."""
+
+    def __init__(self) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex
+
+    def name(self, step: str) -> str:
+        """Return the first element of the keys of this step's tasks."""
+        return f"{step}-{self._token}"
+
+    def add(
+        self, step: str, index: tuple[Any, ...], function: Callable[..., Any], *arguments: Any
+    ) -> TaskRef:
+        """Add a task, and return a reference to its result."""
+        key = (self.name(step), *index)
+        nested = [List(*one) if isinstance(one, list) and one else one for one in arguments]
+        self.tasks[key] = Task(key, _Confined(function), *nested)
+        return TaskRef(key)
+
+    def share(self, step: str, thing: Any) -> TaskRef:
+        """Add something that many tasks need, so that it travels to each worker once."""
+        key = (self.name(step),)
+        self.tasks[key] = DataNode(key, thing)
+        return TaskRef(key)
+
+    def compute(
+        self,
+        wanted: list[TaskRef],
+        label: str = "",
+        *,
+        where: str = "anywhere",
+        each: Callable[[int, Any], None] | None = None,
+    ) -> list[Any]:
+        """Return these results, and pass each with its position to `each` as it arrives.
+
+        `where` may hold the work to "threads" or to the "caller".
+        """
+        keys = [one.key for one in wanted]
+        where = "caller" if _in_a_task() else where
+        if where == "anywhere" and (client := current_client()):
+            return _gather(client, client.get(self.tasks, keys, sync=False), label, each)
+        positions = {key: position for position, key in enumerate(keys)}
+
+        def finished(key: Any, result: Any, *_: Any) -> None:
+            if each and key in positions:
+                each(positions[key], result)
+
+        # Callbacks are passed and not registered, because registered ones reach every thread.
+        callbacks = [(None, None, None, finished, None)]
+        if where == "caller":
+            with _caller_alone():
+                return list(dask.local.get_sync(self.tasks, keys, callbacks=callbacks))
+        get = (get_scheduler() if where == "anywhere" else None) or dask.threaded.get
+        with progress.local(label) as follower:
+            return list(get(self.tasks, keys, callbacks=callbacks + follower))
+
+
+def in_waves(step: str, first: Any, calls: Iterator[tuple[Any, ...]], where: str) -> list[Any]:
+    """Return function(first, *arguments) for each (function, *arguments), a wave at a time.
+
+    Workers keep a graph's results and arguments until it ends, so one graph would grow on them.
+    """
+    client, results = current_client(), list[Any]()
+    size = _WAVE * max(len(client.nthreads()) if client else 0, 2)
+    while wave := list(itertools.islice(calls, size)):
+        graph = Graph()
+        shared = graph.share("shared", first)
+        tasks = [graph.add(step, (i,), call[0], shared, *call[1:]) for i, call in enumerate(wave)]
+        label = f"{step} from {len(results):,}" if results else step
+        results += graph.compute(tasks, label, where=where)
+    return results
+
+
+def current_client() -> Any:
+    """Return the Client that Dask would compute on, if any."""
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "gather") else None
+
+
+def _in_a_task() -> bool:
+    """A task that waited for other tasks could hold the last free thread."""
+    state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return hasattr(state, "key")
+
+
+def _gather(
+    client: Any, futures: list[Any], label: str, each: Callable[[int, Any], None] | None
+) -> list[Any]:
+    """Wait for futures, and say what to do if workers died under them."""
+    from distributed import KilledWorker, as_completed
+
+    try:
+        progress.follow(futures, label)
+        if each:
+            positions = {future.key: position for position, future in enumerate(futures)}
+            for future in as_completed(futures, loop=client.loop):
+                each(positions[future.key], future.result())
+        return list(client.gather(futures))
+    except KilledWorker:
+        raise HpipeError(
+            "A task stopped several workers in turn, most likely for want of memory. Give each "
+            "worker more (--memory), or prepare with a cheaper method."
+        ) from None
+
+
+class _Confined:
+    """A task's function, which keeps BLAS to one thread: the tasks are the parallelism."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        if getattr(_local, "alone", False):
+            return self.function(*arguments)
+        with one_blas_thread():
+            return self.function(*arguments)
+
+
+_local = threading.local()
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def _caller_alone() -> Iterator[None]:
+    before, _local.alone = getattr(_local, "alone", False), True
+    try:
+        yield
+    finally:
+        _local.alone = before
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the library that is to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, so the first task sets it and the last one lifts it."""
+    with _lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (first := _limits.pop()) is not None:
+                first.restore_original_limits()

@@ -1,0 +1,1 @@
+"""Results written to zarr, netCDF, tables and GIS files."""
