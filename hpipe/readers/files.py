@@ -31,14 +31,17 @@ def is_paths(source: Any) -> bool:
     )
 
 
-def as_dataset(source: Any) -> xr.Dataset:
+def paths_of(source: Any) -> list[str]:
+    """Return the files and folders that a source stands for. An object stands for none."""
+    if not (isinstance(source, str | os.PathLike) or is_paths(source)):
+        return []
+    spellings = source if is_paths(source) else [source]
+    return [path for one in spellings for path in _matches(os.fspath(one))]
+
+
+def as_dataset(source: Any, value: str | None = None) -> xr.Dataset:
     """Return paths, a DataFrame, DataArray or Dataset as a Dataset, without reading its arrays."""
-    if isinstance(source, str | os.PathLike) or is_paths(source):
-        paths = [
-            path
-            for one in (source if is_paths(source) else [source])
-            for path in _matches(os.fspath(one))
-        ]
+    if paths := paths_of(source):
         source = open_path(paths[0]) if len(paths) == 1 else _joined(paths)
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or "value")
