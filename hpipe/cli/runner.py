@@ -11,7 +11,7 @@ from hpipe.cli.report import Report
 from hpipe.cli.workflow import Workflow
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.pipeline.predict.kriging import targets_for
+from hpipe.pipeline.predict.targets import targets_for
 
 
 def run_workflow(workflow: Workflow, overwrite: bool) -> None:

@@ -18,7 +18,7 @@ from hpipe.files import replacing, write_text
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.pipeline.predict.kriging import targets_for
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.readers.files import as_dataset
 from hpipe.store.place import Place
 from hpipe.writers.output import Output

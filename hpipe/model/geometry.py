@@ -24,6 +24,8 @@ class Geometry:
     axes: tuple[str, ...]
     #: The axes that hold datetimes, as days since 1970.
     times: tuple[str, ...] = ()
+    #: The reference system of the first two axes as WKT, if one was stated.
+    crs: str | None = None
 
     @property
     def dimensions(self) -> int:

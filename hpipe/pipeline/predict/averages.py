@@ -22,8 +22,9 @@ from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.joint import joint_store
-from hpipe.pipeline.predict.kriging import targets_for, warn_of_gaps
+from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for, pose, sd_factor
 from hpipe.pipeline.solvers.walk import Report, Upward, add_upward
 from hpipe.readers.regions import read_regions

@@ -16,19 +16,18 @@ import xarray as xr
 
 from hpipe.arrays import Floats
 from hpipe.engine.covariance import scaled
-from hpipe.errors import DataError, HpipeWarning
+from hpipe.errors import HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
 from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile, source_grid
+from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for, pose, sd_factor
 from hpipe.pipeline.solvers.walk import add_downward, add_upward, received, split_posterior
-from hpipe.readers.coordinates import calendar_of, is_time
-from hpipe.readers.sites import Sites, Tiling
-from hpipe.readers.targets import read_targets
+from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.parts import ID, PartRef
@@ -90,30 +89,6 @@ def krige(
                 graph.add("krige", (number, bucket, tiles[0]), _krige, *arguments, *found), tiles
             )
     return Labeller(sites, model, store).prediction_and_sd(collector.array(), "kriged", noise)
-
-
-def targets_for(store: Store, targets: Any) -> Sites:
-    """Return a user's targets, or the source's own grid for None."""
-    header, along = store.manifest.header, store.manifest.naming.replicates
-    if targets is None:
-        return source_grid(store)
-    sites = read_targets(targets, header.geometry, header.covariates)
-    for axis, numbers in zip(header.geometry.axes, sites.coordinates, strict=True):
-        if axis in header.geometry.times:
-            dated = [
-                one
-                for one in sites.labels.variables.values()
-                if one.dims == numbers.dims and is_time(one)
-            ]
-            own = calendar_of(store.labels()[axis].variable)
-            if dated and own not in map(calendar_of, dated):
-                raise DataError(
-                    f"The observations' {axis} is in the {own} calendar, and the targets' is not. "
-                    "Convert it."
-                )
-    if along in sites.dims:
-        raise DataError(f"The targets vary along {along!r}, the replicates. Select one step of it.")
-    return sites
 
 
 def warn_of_gaps(model: Model, store: Store) -> None:

@@ -25,7 +25,7 @@ from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.joint import joint_store
-from hpipe.pipeline.predict.kriging import targets_for, warn_of_gaps
+from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import (
     Collector,
     Labeller,
@@ -33,6 +33,7 @@ from hpipe.pipeline.predict.results import (
     source_grid,
     tiles_of_parts,
 )
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.problems import (
     Pass,
     covariates_of,

@@ -10,7 +10,7 @@ from hpipe.hodlr.matrix import matrix_of
 from hpipe.hodlr.posterior import conditioned
 from hpipe.inference.bayes.gibbs import chain, gibbs
 from hpipe.inference.bayes.gibbs.design import setting_of
-from hpipe.pipeline.predict.kriging import targets_for
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.problems import Pass, pose
 from tests import oracle
 

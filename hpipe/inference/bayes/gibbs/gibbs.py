@@ -22,8 +22,8 @@ from hpipe.model.model import Model, check_model
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.pipeline.predict.kriging import targets_for
 from hpipe.pipeline.predict.results import Labeller
+from hpipe.pipeline.predict.targets import targets_for
 from hpipe.runtime.graph import Graph, one_blas_thread
 from hpipe.store.place import Place
 from hpipe.writers.output import Output
