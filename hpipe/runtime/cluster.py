@@ -2,21 +2,79 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import gc
 import importlib
 import logging
+import os
+import threading
+from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny, WorkerPlugin
+from distributed.system import MEMORY_LIMIT
 
 from hpipe.errors import HpipeError
 from hpipe.model.checks import whole
 
 _LOOPBACK = "127.0.0.1"
+_LEAST_BYTES = 300e6
+_SETTINGS = {
+    # Sampling stacks and trimming the heap after every task cost a tenth of the run time.
+    "distributed.worker.profile.enabled": False,
+    # A paused worker waits for memory that nothing will free. A restarted one goes on.
+    "distributed.worker.memory.pause": False,
+}
+#: What a worker's libraries read as its process starts.
+_ENVIRONMENT = {
+    "MALLOC_TRIM_THRESHOLD_": 64 << 20,
+    "MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    "MKL_NUM_THREADS": 1,
+    "OMP_NUM_THREADS": 1,
+    "OPENBLAS_NUM_THREADS": 1,
+}
+_spawning = threading.Lock()
+
+
+def cluster(workers: int | None = None, memory: str | int | None = None) -> Client:
+    """Start a LocalCluster on loopback and return its Client, which later calls then use.
+
+    There are `workers` processes of one thread, by default one per core. `memory` is each
+    one's limit, such as "2GB". Use it in a `with` block, or call `.close()`.
+    """
+    room = max(int(MEMORY_LIMIT // _LEAST_BYTES), 1)
+    workers = min(CPU_COUNT, room) if workers is None else whole("workers", workers, 1, 1024)
+    if workers > room:
+        raise HpipeError(
+            f"{workers:,} workers need at least {workers * _LEAST_BYTES / 1e9:.1f} GB, and this "
+            f"machine has {MEMORY_LIMIT / 1e9:.1f} GB. Ask for at most {room}."
+        )
+    try:
+        limit = "auto" if memory is None else parse_bytes(memory)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        limit = 0
+    if limit != "auto" and int(limit) < _LEAST_BYTES:
+        raise HpipeError(f'memory is {memory!r}. Give each worker at least 300 MB, such as "2GB".')
+    with dask.config.set(_SETTINGS):
+        local = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            silence_logs=logging.CRITICAL,
+            worker_class=_TidyNanny,
+            env=_ENVIRONMENT,
+            config=_SETTINGS,  # which a restarted worker gets too
+        )
+    client = _ClientWithCluster(local)
+    client.register_plugin(_ImportEngine())
+    return client
 
 
 class _ClientWithCluster(Client):
@@ -32,44 +90,38 @@ class _ClientWithCluster(Client):
                     owned.close()
 
 
-def cluster(workers: int | None = None, memory: str | int | None = None) -> Client:
-    """Start a LocalCluster on loopback and return its Client, which later calls then use.
+class _TidyNanny(Nanny):
+    """Dask's own nanny leaves a worker's environment variables set in the caller for good."""
 
-    There are `workers` processes of one thread, by default one per core. `memory` is each
-    one's limit, such as "2GB". Use it in a `with` block, or call `.close()`.
-    """
-    workers = CPU_COUNT if workers is None else whole("workers", workers, 1, 1024)
+    async def instantiate(self) -> Any:
+        self.pre_spawn_env = {}
+        async with _lent(self.env | {"__DASK_PARENT_PID": str(os.getpid())}):
+            starting = asyncio.ensure_future(super().instantiate())
+            while not (starting.done() or self.is_alive()):
+                await asyncio.sleep(0.001)
+        return await starting
+
+
+@contextlib.asynccontextmanager
+async def _lent(variables: Mapping[str, str]) -> AsyncIterator[None]:
+    """Set variables for the moment that it takes a new process to inherit them."""
+    while not _spawning.acquire(blocking=False):
+        await asyncio.sleep(0.001)
+    before = {name: os.environ[name] for name in variables if name in os.environ}
     try:
-        limit = "auto" if memory is None else parse_bytes(memory)
-    except (ValueError, TypeError, AttributeError):
-        limit = 0
-    if limit != "auto" and int(limit) < 300e6:
-        raise HpipeError(f'memory is {memory!r}. Give each worker at least 300 MB, such as "2GB".')
-    # Sampling stacks and trimming the heap after every task cost a tenth of the run time.
-    settings = {
-        "distributed.worker.profile.enabled": False,
-        # A paused worker waits for memory that nothing will free. A restarted one goes on.
-        "distributed.worker.memory.pause": False,
-        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 << 20,
-        "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
-    }
-    with dask.config.set(settings):
-        local = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit=limit,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
-            silence_logs=logging.CRITICAL,
-        )
-    client = _ClientWithCluster(local)
-    client.run(_import_engine)
-    return client
+        os.environ.update(variables)
+        yield
+    finally:
+        for name in set(variables) - set(before):
+            os.environ.pop(name, None)
+        os.environ.update(before)
+        _spawning.release()
 
 
-def _import_engine() -> None:
+class _ImportEngine(WorkerPlugin):
     """Import before the first task, which would otherwise block a worker's heartbeat."""
-    importlib.import_module("hpipe.pipeline.likelihood")
-    importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
-    gc.freeze()  # or each full collection walks these modules, and stalls the worker for 0.3 s
+
+    def setup(self, worker: Any) -> None:
+        importlib.import_module("hpipe.pipeline.likelihood")
+        importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
+        gc.freeze()  # or each full collection walks these modules, and stalls the worker for 0.3 s
