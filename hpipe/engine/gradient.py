@@ -37,7 +37,7 @@ from hpipe.engine.layout import (
     view,
 )
 from hpipe.engine.primitives.blas import cross_product, outer_product, product
-from hpipe.engine.primitives.callback import call_back
+from hpipe.engine.primitives.callback import WEIGH, call_back
 from hpipe.engine.primitives.dense import (
     assign,
     assign_diagonal,
@@ -52,7 +52,6 @@ from hpipe.engine.primitives.lookup import look_up
 from hpipe.engine.primitives.scatter import extend_add
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.engine.primitives.views import block
-from hpipe.engine.python_terms import WEIGH
 from hpipe.engine.upward import whiten_columns
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import INNER, OPEN, Tree

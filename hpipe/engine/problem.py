@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, prior_variance
+from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import downward_pass
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import Slopes, gradient_pass
+from hpipe.engine.kernels import prior_variance
 from hpipe.engine.layout import (
     LOAD,
     MEAN,

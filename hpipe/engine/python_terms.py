@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.engine.primitives.callback import ADD, WEIGH
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 
-#: What compiled code asks for: to set a block, to add to one, or to sum weights ∘ ∂k.
-SET, ADD, WEIGH = 0, 1, 2
 _STRIP = 512
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import JITTER
+from hpipe.engine.kernels import JITTER
 from hpipe.hodlr.matrix import Factor, Matrix
 from hpipe.hodlr.symmetric import INVERSE, TRANSPOSED
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, block_between, prior_variance
+from hpipe.engine.covariance import Covariance, block_between
 from hpipe.engine.front import NOISE_FLOOR, Data
+from hpipe.engine.kernels import prior_variance
 from hpipe.engine.problem import Message
 from hpipe.hodlr.conditioning import condition
 from hpipe.hodlr.general import Inverse

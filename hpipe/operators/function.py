@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, answered_by
+from hpipe.engine.covariance import Covariance
+from hpipe.engine.kernels import answered_by
 from hpipe.errors import DataError, ModelError, NumericalError
 from hpipe.hodlr.general import Inverse
 from hpipe.hodlr.matrix import Matrix, Source

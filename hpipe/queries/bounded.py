@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import covariance_of, scaled
+from hpipe.engine.kernels import covariance_of, scaled
 from hpipe.errors import ModelError, NumericalError
 from hpipe.model.direct import Direct
 from hpipe.model.lowrank import LowRank

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import covariance_of
+from hpipe.engine.kernels import covariance_of
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.errors import DataError
 from hpipe.jit import unchecked

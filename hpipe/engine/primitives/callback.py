@@ -16,6 +16,8 @@ from numba.core import cgutils
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.primitives.simd import INT64, call, intrinsic
 
+#: What compiled code asks for: to set a block, to add to one, or to sum weights ∘ ∂k.
+SET, ADD, WEIGH = 0, 1, 2
 #: Takes (request, term, matrix, row points, column points), with one point per column.
 Answer = Callable[[int, int, Floats, Floats, Floats], None]
 

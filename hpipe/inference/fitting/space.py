@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import JITTER
+from hpipe.engine.kernels import JITTER
 from hpipe.model.metric import range_of_axes
 from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, prefixes, with_parameters

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import scaled
+from hpipe.engine.kernels import scaled
 from hpipe.errors import HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model

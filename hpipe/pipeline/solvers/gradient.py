@@ -11,9 +11,9 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import JITTER
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.gradient import Slopes
+from hpipe.engine.kernels import JITTER
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.python_terms import DirectTerms
 from hpipe.model.direct import Direct

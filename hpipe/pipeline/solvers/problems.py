@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.covariance import covariance_of, scaled
 from hpipe.engine.front import Data
+from hpipe.engine.kernels import covariance_of, scaled
 from hpipe.engine.problem import Message, Problem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError

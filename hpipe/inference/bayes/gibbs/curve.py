@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import covariance_of, scaled
+from hpipe.engine.kernels import covariance_of, scaled
 from hpipe.hodlr.matrix import Factor, Matrix, Source, matrix_of
 from hpipe.hodlr.posterior import jitter_for
 from hpipe.hodlr.problem import both_ways
