@@ -32,6 +32,31 @@ from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 
 
+@compiled
+def _condition(
+    tree: Tree, index: int, kernel: Covariance, data: Data, posterior: Work, work: Work
+) -> bool:
+    node = tree.nodes[index]
+    logdet = factorize(tree, index, kernel, data, work, False)
+    field, shift = view(work, index, VALUES), view(posterior, index, MEAN)
+    s, (b, c) = node.n_own, shift.shape
+    gather_given(block(field, 0, 0, b, c), tree, node, data.columns)
+    gather_own(block(field, b, 0, s, c), node, data.columns)
+    for i in range(b):
+        for j in range(c):
+            field[i, j] += shift[i, j]
+    whiten(view(work, index, UPPER), view(work, index, ROOT), field)
+    return not math.isnan(logdet)
+
+
+@entry
+def condition_leaf(
+    tree: Tree, index: int, kernel: Covariance, data: Data, posterior: Work, work: Work
+) -> bool:
+    """Factorize a leaf's front, and fill VALUES with U⁻ᵀu_F. Returns whether it has a factor."""
+    return _condition(tree, index, kernel, data, posterior, work)
+
+
 @entry
 def predict_targets(
     tree: Tree,
@@ -53,16 +78,9 @@ def predict_targets(
             continue
         node = tree.nodes[index]
         s, b, c = node.n_own, node.n_given, means.shape[1]
-        factorize(tree, index, kernel, data, work, False)
+        _condition(tree, index, kernel, data, posterior, work)
         upper, root = view(work, index, UPPER), view(work, index, ROOT)
-        field, shift = view(work, index, VALUES), view(posterior, index, MEAN)
-        gather_given(block(field, 0, 0, b, c), tree, node, data.columns)
-        gather_own(block(field, b, 0, s, c), node, data.columns)
-        for i in range(b):
-            for j in range(c):
-                field[i, j] += shift[i, j]
-        whiten(upper, root, field)
-
+        field = view(work, index, VALUES)
         for first in range(starts[index], starts[index + 1], BATCH):
             count = min(BATCH, starts[index + 1] - first)
             cross = block(view(work, index, TALL), 0, 0, b + s, count)

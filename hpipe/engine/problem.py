@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,17 +19,22 @@ from hpipe.engine.layout import (
     LOAD,
     MEAN,
     MESSAGE,
+    PIVOT,
+    POINTS,
+    ROOT,
     SPREAD,
+    UPPER,
+    VALUES,
     Purpose,
     Work,
     posterior_room,
     work_for,
 )
-from hpipe.engine.predict import predict_targets
+from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.upward import upward_pass
 from hpipe.errors import NumericalError
-from hpipe.tree.tree import LEAF, OPEN, Tree, locate
+from hpipe.tree.tree import INNER, LEAF, OPEN, Tree, locate
 
 
 def singular(kernel: Covariance) -> NumericalError:
@@ -41,8 +47,7 @@ def singular(kernel: Covariance) -> NumericalError:
     )
 
 
-@dataclass(frozen=True)
-class Message:
+class Message(NamedTuple):
     """What a subtree's data say of its given points."""
 
     #: The upper triangle of J over the given points; below the diagonal is scratch.
@@ -55,17 +60,31 @@ class Message:
         return Message(self.precision, self.load @ mixing)
 
 
-@dataclass(frozen=True)
-class Posterior:
+class Posterior(NamedTuple):
     """The law of the field less the data at a subtree's given points."""
 
     mean: Floats
     covariance: Floats
 
 
+class Keeper(Protocol):
+    """Takes copies of a part's factors, which last only until the next call."""
+
+    def inner(self, index: int, pivot: Floats) -> None:
+        """Take an inner node's [C, W]."""
+
+    def leaf(
+        self, index: int, points: Floats, white: Floats, upper: Floats, root: Floats, spread: Floats
+    ) -> None:
+        """Take what `condition_leaf` leaves, and the posterior covariance of the given points."""
+
+
 @dataclass(frozen=True)
-class Problem:
-    """A part of the tree. `children` are the messages of its open nodes, in order."""
+class TreeProblem:
+    """A part of the tree. `children` are the messages of its open nodes, in order.
+
+    The methods that every solver has are described in `pipeline/solvers/interface.py`.
+    """
 
     tree: Tree
     kernel: Covariance
@@ -86,34 +105,21 @@ class Problem:
         return _message_of(work), gram, logdet
 
     def averages(self, forces: Floats, first: int) -> tuple[Message, Floats, Floats]:
-        """Return the message, and this part's shares of aᵀm for each data column and of aᵀPa.
-
-        The columns from `first` on have no data, and their `forces` are the weights a.
-        """
         work, gram, _ = self._upward(Purpose.FUNCTIONALS, first, forces)
         kriged = gram[:first, first:] + self.data.columns[:, :first].T @ forces[:, first:]
         return _message_of(work), kriged, -gram[first, first:]
 
-    def precisions(self, given: Posterior | None) -> tuple[Floats, Floats, Work]:
-        """Return K⁻¹Y and the diagonal of K⁻¹ by point, and the posterior of the open nodes."""
-        slopes, kept = self.gradient(given, 1, directions=False)
-        return slopes.weights, slopes.precisions, kept
+    def precisions(self, given: Posterior | None) -> tuple[Floats, Floats, list[Posterior]]:
+        slopes, posteriors = self.gradient(given, 1, directions=False)
+        return slopes.weights, slopes.precisions, posteriors
 
-    def posterior(self, given: Posterior | None) -> Work:
-        """Return the posterior at the given points of each leaf and open node."""
-        return self.posterior_and_pivots(given)[0]
-
-    def posterior_and_pivots(self, given: Posterior | None) -> tuple[Work, Work]:
-        """Also return the workspace, which holds each PIVOT until this thread's next walk."""
-        work = self._start_downward(Purpose.POSTERIOR, given)
-        kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
-        downward_pass(self.tree, work, kept)
-        return kept, work
+    def posteriors(self, given: Posterior | None) -> list[Posterior]:
+        return self._handed_down(self._downward(given)[0])
 
     def gradient(
         self, given: Posterior | None, replicates: int, *, directions: bool
-    ) -> tuple[Slopes, Work]:
-        """Return this part's share of the gradient, and the posterior of its open nodes."""
+    ) -> tuple[Slopes, list[Posterior]]:
+        """Return this part's share of the gradient, and its children's posteriors."""
         terms, d = len(self.kernel.variances), self.tree.points.shape[1] if directions else 1
         shapes = [terms, terms, (terms, d, d), 1, self.data.columns.shape, len(self.data.noise)]
         slopes = Slopes(*map(np.zeros, shapes))  # type: ignore[arg-type]
@@ -121,14 +127,16 @@ class Problem:
         kept = posterior_room(self.tree, self._columns, (OPEN,))
         gradient_pass(self.tree, self.kernel, self.data, float(replicates), work, kept, slopes)
         answer_of(self.kernel.handle)
-        return slopes, kept
+        return slopes, self._handed_down(kept)
 
-    def predict(self, posterior: Work, points: Floats, scaled: Floats) -> tuple[Floats, Floats]:
-        """Return each column's kriged mean (targets, columns), and the kriging variance."""
-        leaves = locate(self.tree.nodes, self.tree.cuts, points)
+    def predict(
+        self, given: Posterior | None, places: Floats, scaled: Floats
+    ) -> tuple[Floats, Floats]:
+        posterior = self._downward(given)[0]
+        leaves = locate(self.tree.nodes, self.tree.cuts, places)
         order = np.argsort(leaves, kind="stable")
         starts = np.searchsorted(leaves[order], np.arange(len(self.tree.nodes) + 1))
-        means, explained = np.zeros((len(points), self._columns)), np.zeros((1, len(points)))
+        means, explained = np.zeros((len(places), self._columns)), np.zeros((1, len(places)))
         work = self._work(Purpose.PREDICTION, self._columns, self._twins(False))
         targets = scaled[order].T.copy()
         predict_targets(
@@ -137,13 +145,26 @@ class Problem:
         means[order], explained[0, order] = means.copy(), explained[0].copy()
         return means, np.maximum(prior_variance(self.kernel, scaled) - explained[0], 0.0)
 
-    def draw(self, field: Floats, mixing: Floats | None = None) -> None:
-        """Turn `field` into draws of the prior, or with `mixing` of the posterior of v."""
-        if mixing is None:
-            work = self._work(Purpose.PRIOR_DRAWS, field.shape[1], self._twins(False))
-            if not draw_from_prior(self.tree, self.kernel, self.data, work, field):
+    def keep(self, given: Posterior | None, keeper: Keeper) -> list[Posterior]:
+        """Hand each node's factors to the keeper, and return the children's posteriors."""
+        posterior, work = self._downward(given)
+        for index in np.flatnonzero(self.tree.nodes["kind"] == INNER).tolist():
+            keeper.inner(index, work.get(index, PIVOT))
+        work = self._work(Purpose.PREDICTION, self._columns, self._twins(False))
+        for index in np.flatnonzero(self.tree.nodes["kind"] == LEAF).tolist():
+            if not condition_leaf(self.tree, index, self.kernel, self.data, posterior, work):
                 raise singular(self.kernel)
-            return
+            points, white = work.get(index, POINTS), work.get(index, VALUES)
+            upper, root = work.get(index, UPPER), work.get(index, ROOT)
+            keeper.leaf(index, points, white, upper, root, posterior.get(index, SPREAD))
+        return self._handed_down(posterior)
+
+    def draw_prior(self, field: Floats) -> None:
+        work = self._work(Purpose.PRIOR_DRAWS, field.shape[1], self._twins(False))
+        if not draw_from_prior(self.tree, self.kernel, self.data, work, field):
+            raise singular(self.kernel)
+
+    def draw_posterior(self, field: Floats, mixing: Floats, more: Callable[[], Floats]) -> None:
         work = self._upward(Purpose.POSTERIOR_DRAWS, 0)[0]
         spare = np.zeros((self.tree.nodes["n_given"].max(), field.shape[1]))
         draw_from_posterior(self.tree, work, np.array(mixing, order="C"), spare, field)
@@ -183,11 +204,17 @@ class Problem:
             work.get(0, SPREAD)[-b:, -b:] = given.covariance
         return work
 
+    def _downward(self, given: Posterior | None) -> tuple[Work, Work]:
+        """Return the posterior at each leaf's and open node's given points, and the workspace."""
+        work = self._start_downward(Purpose.POSTERIOR, given)
+        kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
+        downward_pass(self.tree, work, kept)
+        return kept, work
+
+    def _handed_down(self, kept: Work) -> list[Posterior]:
+        opened = np.flatnonzero(self.tree.nodes["kind"] == OPEN).tolist()
+        return [Posterior(kept.get(i, MEAN).copy(), kept.get(i, SPREAD).copy()) for i in opened]
+
 
 def _message_of(work: Work) -> Message:
     return Message(work.get(0, MESSAGE).copy(), work.get(0, LOAD).copy())
-
-
-def posterior_of(kept: Work, node: int) -> Posterior:
-    """Return what a downward pass kept for an open node."""
-    return Posterior(kept.get(node, MEAN).copy(), kept.get(node, SPREAD).copy())

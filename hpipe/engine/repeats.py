@@ -13,6 +13,11 @@ import numpy as np
 from hpipe.arrays import Flags, Floats, Ints
 
 
+def gram_of(left: Floats, right: Floats, full_rows: int) -> Floats:
+    """Return the first rows of leftᵀ·right, and last its diagonal."""
+    return np.vstack([left[:, :full_rows].T @ right, (left * right).sum(axis=0)])
+
+
 @dataclass(frozen=True)
 class Pooled:
     """Rows pooled by point. The fields from `points` on have one entry per row."""
@@ -33,10 +38,7 @@ class Pooled:
         if self.residuals is None or self.precisions is None or self.counted is None:
             return 0.0, 0.0, len(self.points) - first
         residuals, precisions = self.residuals[first:], self.precisions[first:]
-        weighted = residuals * precisions[:, None]
-        gram = np.vstack(
-            [weighted[:, :full_rows].T @ residuals, (weighted * residuals).sum(axis=0)]
-        )
+        gram = gram_of(residuals * precisions[:, None], residuals, full_rows)
         pooled = self.noise[np.unique(self.points[first:][precisions > 0])]
         logdet = -np.log(precisions[precisions > 0]).sum() - np.log(pooled[pooled > 0]).sum()
         return gram, float(logdet), int(self.counted[first:].sum())

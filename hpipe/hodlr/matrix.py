@@ -17,6 +17,7 @@ from hpipe.arrays import Floats
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.kernels import is_compact
 from hpipe.engine.primitives.callback import answer_of
+from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED
 from hpipe.engine.primitives.workspace import workspace
 from hpipe.errors import ModelError, NumericalError
 from hpipe.hodlr.cross import MISSED
@@ -32,7 +33,7 @@ from hpipe.hodlr.pieces import (
     spatial_order,
 )
 from hpipe.hodlr.probes import THOROUGH, USUAL
-from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED, Factored, apply_piece, factorize_piece
+from hpipe.hodlr.symmetric import Factored, apply_piece, factorize_piece
 
 Add = Callable[..., Any]
 #: A node above the subtrees, or a subtree: (depth, number at that depth).

@@ -6,8 +6,8 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.kernels import JITTER
+from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED
 from hpipe.hodlr.matrix import Factor, Matrix
-from hpipe.hodlr.symmetric import INVERSE, TRANSPOSED
 
 #: An unobserved point has this much noise, in units of the variance, which is as good as infinite.
 UNSEEN = 1e40

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,13 @@ from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance, block_between
 from hpipe.engine.front import NOISE_FLOOR, Data
 from hpipe.engine.kernels import prior_variance
-from hpipe.engine.problem import Message
+from hpipe.engine.primitives.factors import INVERSE
+from hpipe.engine.problem import Message, Posterior
 from hpipe.hodlr.conditioning import condition
 from hpipe.hodlr.general import Inverse
 from hpipe.hodlr.matrix import Matrix, Source, matrix_of, projected_bytes, projected_rank
 from hpipe.hodlr.pieces import spatial_order
 from hpipe.hodlr.posterior import UNSEEN, conditioned, jitter_for, tolerance_for
-from hpipe.hodlr.symmetric import INVERSE
 
 #: Above this rank, targets are solved for one by one and do not join the matrix.
 _JOINT_RANK = 150
@@ -47,7 +46,7 @@ def _twice(kernel: Callable[[], Covariance]) -> tuple[Covariance, Covariance]:
 
 @dataclass(frozen=True)
 class HodlrProblem:
-    """Has the methods of `Problem`, but for the likelihood and its gradient."""
+    """There is one part, so nothing is given and there are no children."""
 
     make_kernel: Callable[[], Covariance]
     kernel: Covariance
@@ -55,7 +54,6 @@ class HodlrProblem:
     #: The points in planning coordinates.
     places: Floats
     tol: float
-    children: Any = ()
 
     def sites(self) -> tuple[Source, Ints]:
         """Return the matrix over the observed points, and those points in its order."""
@@ -65,15 +63,17 @@ class HodlrProblem:
         )
         return source, seen[order]
 
-    def posterior(self, given: None) -> None:
-        """There is nothing above the one leaf."""
+    def posteriors(self, given: Posterior | None) -> list[Posterior]:
+        return []
 
-    def predict(self, _: None, points: Floats, scaled: Floats) -> tuple[Floats, Floats]:
-        (own, seen), m = self.sites(), len(points)
+    def predict(
+        self, given: Posterior | None, places: Floats, scaled: Floats
+    ) -> tuple[Floats, Floats]:
+        (own, seen), m = self.sites(), len(places)
         source, order = ordered_source(
             self.make_kernel,
             np.vstack([scaled, self.data.scaled[seen]]),
-            np.vstack([points, self.places[seen]]),
+            np.vstack([places, self.places[seen]]),
             self.tol,
         )
         means, explained = np.zeros((m, self.data.columns.shape[1])), np.zeros(m)
@@ -97,12 +97,12 @@ class HodlrProblem:
                 means[batch], explained[batch] = cross.T @ white, (cross**2).sum(axis=0)
         return means, np.maximum(prior_variance(self.kernel, scaled) - explained, 0.0)
 
-    def precisions(self, given: None) -> tuple[Floats, Floats, None]:
+    def precisions(self, given: Posterior | None) -> tuple[Floats, Floats, list[Posterior]]:
         source, seen = self.sites()
         inverse = Inverse(matrix_of(source), self.data.noise[seen])
         weights, diagonal = np.zeros_like(self.data.columns), np.zeros(len(self.data.noise))
         weights[seen], diagonal[seen] = inverse.solve(self.data.columns[seen]), inverse.diagonal()
-        return weights, diagonal, None
+        return weights, diagonal, []
 
     def _everywhere(self, tol: float) -> tuple[Matrix, Ints, Floats, float]:
         """Return the matrix over all points, their order, their noise in it, and the variance."""
@@ -126,28 +126,21 @@ class HodlrProblem:
             variance,
         )
 
-    def draw(
-        self, field: Floats, mixing: Floats | None = None, normals: Floats | None = None
-    ) -> None:
-        """A posterior draw takes a second set of `normals`."""
-        matrix, order, noise, variance = self._everywhere(min(self.tol, tolerance_for(len(field))))
-        jitter = variance * jitter_for(len(field))
-        drawn = matrix.factor(np.full(len(field), jitter)).factor.apply(field[order])
-        if mixing is not None and normals is not None:
-            y, noise = (
-                self.data.columns[order] @ mixing,
-                np.maximum(noise - jitter, NOISE_FLOOR * jitter),
-            )
-            drawn = (
-                conditioned(
-                    matrix,
-                    jitter,
-                    matrix.factor(noise + jitter).factor,
-                    noise,
-                    drawn,
-                    y,
-                    normals[order],
-                )
-                - y
-            )
+    def _prior(self, normals: Floats) -> tuple[Floats, Matrix, Ints, Floats, float]:
+        """Return draws in the matrix's order, the matrix, that order, the noise and the jitter."""
+        n = len(normals)
+        matrix, order, noise, variance = self._everywhere(min(self.tol, tolerance_for(n)))
+        jitter = variance * jitter_for(n)
+        drawn = matrix.factor(np.full(n, jitter)).factor.apply(normals[order])
+        return drawn, matrix, order, noise, jitter
+
+    def draw_prior(self, field: Floats) -> None:
+        drawn, _, order, *_ = self._prior(field)
         field[order] = drawn
+
+    def draw_posterior(self, field: Floats, mixing: Floats, more: Callable[[], Floats]) -> None:
+        drawn, matrix, order, noise, jitter = self._prior(field)
+        y = self.data.columns[order] @ mixing
+        noise = np.maximum(noise - jitter, NOISE_FLOOR * jitter)
+        noisy = matrix.factor(noise + jitter).factor
+        field[order] = conditioned(matrix, jitter, noisy, noise, drawn, y, more()[order]) - y

@@ -23,13 +23,11 @@ from hpipe.engine.primitives.dense import (
     solve,
     solve_transposed,
 )
+from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED
 from hpipe.engine.primitives.views import block, matrix
 from hpipe.hodlr.orthogonal import orthonormalise
 from hpipe.hodlr.pieces import OFFSET, RANK, START, STOP, halves
 from hpipe.jit import compiled, entry
-
-#: Which operator to apply: W, or flags for its inverse and its transpose.
-PLAIN, INVERSE, TRANSPOSED = 0, 1, 2
 
 
 class Factored(NamedTuple):

@@ -13,7 +13,7 @@ from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.likelihood import Evaluation, evaluate, evaluate_each
-from hpipe.pipeline.solvers.gradient import Objective
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.store.ledger import Ledger
 from hpipe.store.store import Store
 

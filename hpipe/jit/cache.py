@@ -83,7 +83,7 @@ def _cache_in(folder: Path, function: Any) -> Any:
             return cls()
 
     class Files(caching.CompileResultCacheImpl):
-        _locator_classes = [Locator]  # noqa: RUF012
+        _locator_classes: Any = (Locator,)
 
     class Cache(caching.Cache):
         _impl_class: Any = Files

@@ -4,12 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hpipe.arrays import Floats
 
 EARTH_RADIUS_KM = 6371.0
+
+
+def on_sphere(longitude: Any, latitude: Any) -> tuple[Any, Any, Any]:
+    """Return x, y and z in km, for degrees as arrays or, in compiled code, as numbers."""
+    east, north = np.radians(longitude % 360), np.radians(latitude)
+    ring = EARTH_RADIUS_KM * np.cos(north) * (np.abs(latitude) < 90)
+    return ring * np.cos(east), ring * np.sin(east), EARTH_RADIUS_KM * np.sin(north)
 
 
 @dataclass(frozen=True)
@@ -45,10 +53,7 @@ class Geometry:
         """Return points (n, dimensions) for coordinates (n, axes)."""
         if not self.sphere:
             return coordinates + 0.0  # also turns -0.0 into 0.0
-        longitude, latitude = np.radians(coordinates[:, 0] % 360), coordinates[:, 1]
-        ring = EARTH_RADIUS_KM * np.cos(np.radians(latitude)) * (np.abs(latitude) < 90)
-        height = EARTH_RADIUS_KM * np.sin(np.radians(latitude))
-        xyz = [ring * np.cos(longitude), ring * np.sin(longitude), height]
+        xyz = on_sphere(coordinates[:, 0], coordinates[:, 1])
         return np.column_stack([*xyz, coordinates[:, 2:]]) + 0.0
 
     def describe(self, point: Sequence[float]) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hpipe.arrays import Floats
+from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED
 from hpipe.errors import DataError
-from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED
 from hpipe.pipeline.memory import require
 
 

@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
-
 from hpipe.arrays import Floats
+from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED
 from hpipe.errors import DataError
-from hpipe.hodlr.problem import HodlrProblem, ordered_source
-from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED
 from hpipe.model.model import Model
 from hpipe.operators.base import Operator, Root, rearranged
-from hpipe.operators.treeroot import applier, factor_part
-from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.solvers.hodlr import build_matrix, factor_of
-from hpipe.pipeline.solvers.problems import Pass, pose, tolerance_of
-from hpipe.pipeline.solvers.walk import where_to_run
-from hpipe.runtime.graph import Graph, one_blas_thread
-from hpipe.store.parts import ID, PartRef
-from hpipe.store.store import Store
+from hpipe.pipeline.solvers.conditioning import solver_of
+from hpipe.pipeline.solvers.problems import Pass
+from hpipe.pipeline.solvers.walk import Walk
+from hpipe.runtime.graph import Graph
 
 
 class Covariance(Operator):
@@ -64,57 +54,5 @@ def covariance(model: Model, obs: Observations, *, replicate: int | None = None)
             "The replicates have different gaps, or that one has no values. Give the position of "
             "one with replicate."
         )
-    one = Pass(model, groups[0][:1], tol=tolerance_of(store.manifest))
-    return Covariance(_hodlr_root(store, one) if one.tol else _tree_root(store, one))
-
-
-def _hodlr_root(store: Store, one: Pass) -> Root:
-    posed = pose(store.part(0), one)
-    problem, points = posed.problem, posed.pooled.points
-    assert isinstance(problem, HodlrProblem)
-    source, order = ordered_source(
-        problem.make_kernel, problem.data.scaled[points], problem.places[points], problem.tol
-    )
-    _, logdet, factor = factor_of(build_matrix(source), posed.noise[order])
-    rows = np.argsort(posed.part.rows[posed.rows, ID])
-    return rearranged(factor.apply, logdet / 2, np.argsort(rows)[order], posed.factors[rows])
-
-
-def _tree_root(store: Store, one: Pass) -> Root:
-    graph, outline, made = Graph(), store.manifest.outline, dict[int, Any]()
-    require(
-        8.0 * sum(cost[4] for cost in store.manifest.costs),
-        "The covariance operator",
-        "use a cheaper method, or fewer sites",
-    )
-    for part in reversed(range(len(outline))):
-        below = [
-            graph.add("rising", (child,), _last, made[child]) for child in outline.children(part)
-        ]
-        made[part] = graph.add("factor", (part,), _factor, store.part(part), one, *below)
-    parts = graph.compute(list(made.values()), "factor", where=where_to_run(store))
-    ids, scales = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
-    rows = np.argsort(ids)
-    steps = [
-        step._replace(ids=np.searchsorted(ids, step.ids, sorter=rows))
-        for part in parts
-        for step in part[2]
-    ]
-    apply: Callable[[Floats, int], Floats] = applier(steps)
-    if len(steps) > 1:  # small blocks lose by BLAS's threads
-        apply = one_blas_thread()(apply)
-    return rearranged(apply, sum(step.logdet for step in steps), np.arange(len(ids)), scales[rows])
-
-
-def _factor(ref: PartRef, one: Pass, *children: Any) -> tuple[Any, ...]:
-    posed = pose(ref, one)
-    ids = posed.part.rows[posed.rows, ID].astype(np.int64)
-    return (
-        ids[posed.first_own :],
-        posed.factors[posed.first_own :],
-        *factor_part(posed, ids, list(children)),
-    )
-
-
-def _last(found: tuple[Any, ...]) -> Any:
-    return found[-1]
+    one = Pass(model, groups[0][:1], solver_of(store.manifest))
+    return Covariance(rearranged(*one.solver.square_root(Walk(Graph(), store, one))))

@@ -12,14 +12,14 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.kernels import answered_by
+from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED
 from hpipe.errors import DataError, ModelError, NumericalError
 from hpipe.hodlr.general import Inverse
 from hpipe.hodlr.matrix import Matrix, Source
 from hpipe.hodlr.pieces import spatial_order
-from hpipe.hodlr.symmetric import INVERSE, TRANSPOSED
 from hpipe.model.checks import whole
 from hpipe.operators.base import Operator, Root, rearranged
-from hpipe.pipeline.solvers.hodlr import build_matrix, factor_of
+from hpipe.pipeline.solvers.hodlr_matrices import build_matrix, factor_of
 from hpipe.runtime.graph import one_blas_thread
 from hpipe.tree.methods import HODLR
 

@@ -2,44 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve, svd
+from scipy.linalg import lu_factor, lu_solve
 
 from hpipe.arrays import Floats
-from hpipe.errors import DataError, NumericalError
-from hpipe.hodlr.symmetric import INVERSE, TRANSPOSED
+from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED, root_of_update
+from hpipe.errors import DataError
 from hpipe.operators.base import Root
-
-
-class Stretch(NamedTuple):
-    """The symmetric matrix that multiplies some orthonormal directions, and leaves the rest."""
-
-    directions: Floats
-    factors: Floats
-
-    def apply(self, x: Floats, form: int) -> Floats:
-        change = (1 / self.factors if form & INVERSE else self.factors) - 1
-        return np.asarray(x + self.directions @ (change[:, None] * (self.directions.T @ x)))
-
-    @property
-    def logdet(self) -> float:
-        return float(np.log(self.factors).sum())
-
-
-def root_of_update(u: Floats, k: Floats | None = None) -> Stretch:
-    """Return the square root of I + U K Uᵀ. U may have any rank, and K defaults to I."""
-    directions, values, turn = svd(u, full_matrices=False, check_finite=False)
-    if k is None:
-        return Stretch(directions, np.hypot(1.0, values))
-    squares, vectors = np.linalg.eigh(values[:, None] * (turn @ k @ turn.T) * values)
-    if squares.min(initial=0.0) <= -1 + 1e-15:
-        raise NumericalError(
-            "The updated matrix is not positive definite, so it has no such factor. Check the "
-            "signs in K."
-        )
-    return Stretch(directions @ vectors, np.sqrt(1 + squares))
 
 
 def low_rank_factor(U: Any, K: Any = None, *, base: Any = None) -> Root:

@@ -17,7 +17,7 @@ from hpipe.model.geometry import Geometry
 from hpipe.readers.observed import numbers
 from hpipe.readers.sentinels import Extremes, extremes_of
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import Graph, Where
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
 
 #: A block on its way into a store holds about this many numbers.
@@ -61,7 +61,7 @@ class Stream:
 
     add_to: Callable[[Graph], list[TaskRef]]
     #: Where to read it: data that this process holds are not shipped to workers.
-    where: str
+    where: Where
 
     def fold(
         self, step: str, each: Callable[[Block], Any], merge: Callable[[list[Any]], Any]

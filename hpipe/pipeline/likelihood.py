@@ -13,9 +13,8 @@ from hpipe.model.model import Model
 from hpipe.model.parameters import parameters
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.solvers.differences import add_differences
-from hpipe.pipeline.solvers.gradient import Objective, add_gradient
-from hpipe.pipeline.solvers.walk import add_upward, where_to_run
+from hpipe.pipeline.solvers.conditioning import condition, solver_of, where_to_run
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime.graph import Graph, current_client
 from hpipe.store.store import Store
 
@@ -77,14 +76,10 @@ def _add(
 ) -> TaskRef:
     """Add the upward passes, and if the gradient is wanted the downward ones."""
     check_pair(model, store)
-    upward = add_upward(graph, store, model, tag)
+    conditioned, solver = condition(graph, store, model, tag), solver_of(store.manifest)
     names = tuple(parameters(model, store.manifest.header.geometry)) if gradient else ()
-    slopes = None
-    if gradient and upward.passes[0].tol:
-        slopes = add_differences(graph, store, model, objective, tag)
-    elif gradient:
-        slopes = add_gradient(graph, store, upward, objective, tag)
-    return graph.add("evaluation", (tag,), _in_order, upward.solution, slopes, names)
+    slopes = solver.add_gradient(conditioned, objective) if gradient else None
+    return graph.add("evaluation", (tag,), _in_order, conditioned.solution, slopes, names)
 
 
 def _in_order(solution: Solution, slopes: dict[str, float], names: tuple[str, ...]) -> Evaluation:

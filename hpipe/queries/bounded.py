@@ -16,13 +16,15 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.kernels import covariance_of, scaled
+from hpipe.engine.repeats import gram_of
 from hpipe.errors import ModelError, NumericalError
 from hpipe.model.direct import Direct
 from hpipe.model.lowrank import LowRank
 from hpipe.model.mean import Sums, solve
 from hpipe.model.model import Model
 from hpipe.pipeline.memory import require
-from hpipe.pipeline.solvers.problems import Pass, design_for, pose
+from hpipe.pipeline.solvers.problems import Pass, design_for, pose, sums_of
+from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.queries.algebra.frame import Frame
 from hpipe.queries.algebra.inverse import (
     EPSILON,
@@ -63,13 +65,9 @@ class _Pooled(NamedTuple):
 def _read(store: Store, model: Model) -> _Pooled:
     pieces = []
     for part in range(len(store.manifest.splits)):
-        posed = pose(store.part(part), Pass(model, store.manifest.groups[0]))
-        tree, data = posed.problem.tree, posed.problem.data
-        own = tree.n_given + np.flatnonzero(np.isfinite(data.noise[tree.n_given :]))
-        nothing = np.zeros((posed.regressors.shape[1] + 1, data.columns.shape[1]))
-        pieces.append(
-            (tree.points[own], data.columns[own], data.noise[own], posed.sums(nothing, 0.0))
-        )
+        posed = pose(store.part(part), Pass(model, store.manifest.groups[0], TreeSolver()))
+        (own, rest), data = posed.own_sites(), posed.data
+        pieces.append((posed.part.tree.points[own], data.columns[own], data.noise[own], rest))
     points, columns, noise, rests = zip(*pieces, strict=True)
     rest = functools.reduce(operator.add, rests)
     return _Pooled(np.vstack(points), np.vstack(columns), np.concatenate(noise), rest)
@@ -139,15 +137,7 @@ def _weights(
     unmix = np.linalg.inv(np.linalg.cholesky(np.eye(rank) + features.T @ solved[:, :rank])).T
     h = solved[:, :rank] @ unmix
     whole = solved[:, rank:] - h @ (h.T @ data)
-    gram = data.T @ whole
-    sums = Sums(
-        0,
-        0,
-        float(np.trace(gram[p:, p:])),
-        gram[:p, p:].sum(axis=1),
-        r * gram[:p, :p],
-        0 * rest.plain,
-    )
+    sums = sums_of(gram_of(data, whole, p), 0.0)
     mixing = query_mixing(solve(rest + sums, design_for(inputs.model, inputs.header)), r)
     on_regressors = np.hstack([-mixing[:p], np.zeros((p, rank))])
     on_features = np.hstack([unmix @ (h.T @ data) @ mixing, -unmix])

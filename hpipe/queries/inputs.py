@@ -17,8 +17,8 @@ from hpipe.model.kernels import Kernel
 from hpipe.model.lowrank import LowRank
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, to_document
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
-from hpipe.pipeline.solvers.walk import residual_mixing
 from hpipe.queries.algebra.frame import Frame
 from hpipe.readers.observed import numbers
 from hpipe.readers.targets import read_targets
@@ -28,7 +28,7 @@ from hpipe.store.manifest import Header
 def query_mixing(solution: Solution, replicates: int) -> Floats:
     """Return a query's columns as combinations of (regressors, replicates): residuals, and X F."""
     spread = np.pad(solution.factor, ((0, replicates), (0, 0)))
-    return np.hstack([residual_mixing(solution, replicates), spread])
+    return np.hstack([Objective().mixing(solution, replicates), spread])
 
 
 @dataclass(frozen=True)

@@ -2,29 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
 from hpipe.model.mean import Solution
 from hpipe.pipeline.memory import require, task_bytes
-from hpipe.pipeline.solvers.problems import Pass, design_for, pose, tolerance_of
-from hpipe.pipeline.solvers.walk import (
-    Report,
-    add_downward,
-    add_reports,
-    handed_down,
-    received,
-    solve_roots,
-)
+from hpipe.pipeline.solvers.conditioning import solver_of
+from hpipe.pipeline.solvers.problems import Pass, design_for
+from hpipe.pipeline.solvers.tree import TreeSolver
+from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, add_upward, outcome
 from hpipe.queries.algebra.frame import Frame
-from hpipe.queries.algebra.leaves import Leaves, join, keep_part, lengths_of
+from hpipe.queries.algebra.leaves import Leaves, PartKeeper, join, lengths_of
 from hpipe.queries.inputs import Inputs, query_mixing
-from hpipe.runtime.graph import Graph
-from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import PartRef
+from hpipe.runtime.graph import Graph, Where
 from hpipe.store.store import Store
 from hpipe.tree.methods import MOST_EXACT_SITES
 
@@ -32,10 +23,10 @@ from hpipe.tree.methods import MOST_EXACT_SITES
 def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     """Tasks run on this process's threads, and write straight into the predictor."""
     manifest, header, model = store.manifest, store.manifest.header, inputs.model
-    if tolerance_of(manifest) and manifest.n_sites > MOST_EXACT_SITES:
+    if solver_of(manifest).tolerance and manifest.n_sites > MOST_EXACT_SITES:
         raise ModelError('A HODLR store has no tree to keep. Prepare with method="balanced".')
     one, design, parts = (
-        Pass(model, manifest.groups[0]),
+        Pass(model, manifest.groups[0], TreeSolver()),
         design_for(model, header),
         range(len(manifest.splits)),
     )
@@ -48,25 +39,19 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     leaves = join(trees, children, axes, c, np.array(header.scales))._replace(
         numbers=np.zeros(sum(lengths))
     )
-    starts = dict(
-        zip((store.part(part).path for part in parts), np.cumsum([0, *lengths]), strict=False)
-    )
+    starts = np.cumsum([0, *lengths])
     del trees
 
-    def keep(ref: PartRef, solution: Solution, given: Parcel | None, *below: Report) -> Any:
-        problem = pose(
-            ref, one, [child.message for child in below], _mixing(solution, r, c)
-        ).problem
-        kept = keep_part(leaves.numbers[starts[ref.path] :], problem, received(given))
-        return None, *handed_down(kept, len(below))
+    def keep(at: Visit, solution: Solution) -> Outcome[None]:
+        problem = at.pose(_mixing(solution, r, c)).on_tree
+        keeper = PartKeeper(leaves.numbers[starts[at.number] :], lengths_of(problem.tree, axes, c))
+        return outcome(None, *problem.keep(at.given, keeper))
 
-    graph = Graph()
-    reports = add_reports(graph, store, one, ())
-    solved = graph.add("solve", (), solve_roots, design, reports[0])
-    visits, _ = add_downward(graph, store, "keep", (), reports, keep, solved)
-    done = [graph.add("kept", (part,), len, visit) for part, visit in visits.items()]
-    where = "threads" if len(parts) > 1 else "caller"
-    solution = graph.compute([solved, *done], "predictor", where=where)[0]
+    conditioned = add_upward([walk := Walk(Graph(), store, one)])
+    visits, _ = walk.down("keep", conditioned.passes[0][1], keep, conditioned.solution)
+    where: Where = "threads" if len(parts) > 1 else "caller"
+    tasks = [conditioned.solution, *walk.results(visits)]
+    solution = walk.graph.compute(tasks, "predictor", where=where)[0]
     return inputs.frame(r, -_mixing(solution, r, c)[: design.width], np.zeros((0, c))), leaves
 
 

@@ -9,7 +9,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import dask.local
 import dask.threaded
@@ -18,6 +18,9 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hpipe.errors import HpipeError
 from hpipe.runtime import progress
+
+#: Where tasks may run: on the cluster if there is one, on local threads, or in the caller.
+Where = Literal["anywhere", "threads", "caller"]
 
 #: The tasks of one wave, for each worker.
 _WAVE = 128
@@ -54,13 +57,10 @@ class Graph:
         wanted: list[TaskRef],
         label: str = "",
         *,
-        where: str = "anywhere",
+        where: Where = "anywhere",
         each: Callable[[int, Any], None] | None = None,
     ) -> list[Any]:
-        """Return these results, and pass each with its position to `each` as it arrives.
-
-        `where` may hold the work to "threads" or to the "caller".
-        """
+        """Return these results, and pass each with its position to `each` as it arrives."""
         keys = [one.key for one in wanted]
         where = "caller" if _in_a_task() else where
         if where == "anywhere" and (client := current_client()):
@@ -81,7 +81,7 @@ class Graph:
             return list(get(self.tasks, keys, callbacks=callbacks + follower))
 
 
-def in_waves(step: str, first: Any, calls: Iterator[tuple[Any, ...]], where: str) -> list[Any]:
+def in_waves(step: str, first: Any, calls: Iterator[tuple[Any, ...]], where: Where) -> list[Any]:
     """Return function(first, *arguments) for each (function, *arguments), a wave at a time.
 
     Workers keep a graph's results and arguments until it ends, so one graph would grow on them.

@@ -7,7 +7,7 @@ import zlib
 from collections import OrderedDict
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import zarr
@@ -45,6 +45,26 @@ class Part:
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in (*self.tree, self.rows)) + 2 * self.counts.nbytes
+
+
+class Readable(Protocol):
+    """A part that a task can read."""
+
+    @property
+    def header(self) -> Header: ...
+
+    def read(self) -> Part: ...
+
+
+@dataclass(frozen=True)
+class Held:
+    """A part in memory."""
+
+    part: Part
+    header: Header
+
+    def read(self) -> Part:
+        return self.part
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ Each node of the outline is one part of the store, and its index in preorder is 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,14 @@ class Outline:
     def split(self, part: int) -> tuple[int, float]:
         """Return the axis and place of an inner part's cut."""
         return int(self.nodes["axis"][part]), float(self.cuts[part])
+
+    def above(self, parts: Iterable[int]) -> set[int]:
+        """Return the parts that have one of these under them."""
+        found: set[int] = set()
+        for part in parts:
+            while (part := int(self.nodes["parent"][part])) >= 0 and part not in found:
+                found.add(part)
+        return found
 
     def cells_above(self, part: int, root: Floats) -> dict[int, Floats]:
         """Return the cell of each part above this one."""

@@ -32,7 +32,7 @@ from hpipe.inference.resuming import Recall
 from hpipe.model.checks import seed_of, whole
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.pipeline.solvers.gradient import Objective
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 
 #: Quadrature leaves out what is this far below the top, and takes so many parameters.

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hpipe.arrays import Floats
 from hpipe.inference.checks.validation import leave_one_out
-from hpipe.inference.fitting.pilot import Held, sample_blocks
+from hpipe.inference.fitting.pilot import sample_blocks
 from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.model.mean import solve
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.prepare.buckets import cost_of, rows_of
 from hpipe.pipeline.solvers.problems import Pass, design_for
-from hpipe.pipeline.solvers.walk import report
+from hpipe.pipeline.solvers.tree import TreeSolver, report
+from hpipe.pipeline.solvers.walk import Visit
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
-from hpipe.store.parts import ID, Part
+from hpipe.store.parts import Held, Part
 from hpipe.tree.cuts import box_of
 from hpipe.tree.methods import PRESETS, ChenStein, Method, Separators, name_of, resolve
 from hpipe.tree.outline import outline_from
@@ -48,7 +48,7 @@ def accuracy(model: Model, obs: Observations) -> pd.DataFrame:
     resolve("fast", 0, manifest.header.geometry.dimensions)
     if isinstance(manifest.method, Separators | ChenStein):
         methods[name_of(manifest.method)] = manifest.method
-    one, graph = Pass(model, max(manifest.groups, key=len)[:16]), Graph()
+    one, graph = Pass(model, max(manifest.groups, key=len)[:16], TreeSolver()), Graph()
     tasks = [
         graph.add(
             "compare", (i,), _compare, Held(block, manifest.header), one, list(methods.values())
@@ -86,11 +86,12 @@ def _compare(block: Held, one: Pass, methods: list[Method]) -> list[list[float]]
     return found
 
 
-def _answers(held: Any, one: Pass) -> tuple[float, Floats]:
+def _answers(held: Held, one: Pass) -> tuple[float, Floats]:
     """Return the likelihood, and the leave-one-out results in the order of the source."""
-    solution = solve(report(held, one).sums, design_for(one.model, held.header))
-    rows, values, _ = leave_one_out(held, one, solution, None)
-    return solution.loglik(), values[..., np.argsort(held.part.rows[rows, ID])]
+    at = Visit(held, one)
+    solution = solve(report(at).result, design_for(one.model, held.header))
+    ids, values, _ = leave_one_out(at, solution)
+    return solution.loglik(), values[..., np.argsort(ids)]
 
 
 def _planned(leaf: Part, header: Header, method: Method) -> Part:

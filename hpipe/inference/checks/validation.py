@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats, Ints
+from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError
 from hpipe.model.checks import positive, whole
 from hpipe.model.mean import Solution
@@ -24,20 +23,13 @@ from hpipe.pipeline.predict.results import (
     source_grid,
     tiles_of_parts,
 )
-from hpipe.pipeline.solvers.gradient import Objective
-from hpipe.pipeline.solvers.problems import Fold, Pass, pose
-from hpipe.pipeline.solvers.walk import (
-    Report,
-    add_downward,
-    add_upward,
-    handed_down,
-    received,
-    split_posterior,
-)
+from hpipe.pipeline.solvers.conditioning import condition
+from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.problems import Fold
+from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
-from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, PartRef
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
 from hpipe.store.store import Store
 from hpipe.tree.outline import Outline
 
@@ -86,38 +78,28 @@ def cross_validate(
 
 
 def _add_leave_one_out(collector: Collector, store: Store, model: Model) -> None:
-    upward, tiles = (
-        add_upward(collector.graph, store, model),
-        tiles_of_parts(store, collector.tiling),
-    )
-    for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
-        arguments = (one, upward.solution, collector.tiling)
-        visits, _ = add_downward(
-            collector.graph, store, "leave-out", (number,), reports, _leave_out, *arguments
-        )
-        for part, visit in visits.items():
+    conditioned = condition(collector.graph, store, model)
+    tiles = tiles_of_parts(store, collector.tiling)
+    for walk, reports in conditioned.passes:
+        arguments = (conditioned.solution, collector.tiling)
+        for part, visit in walk.down("leave-out", reports, _leave_out, *arguments)[0].items():
             collector.add(visit, tiles[part])
 
 
-def _observed(ref: PartRef, one: Pass, rows: Ints) -> Floats:
+def _observed(at: Visit, rows: Ints) -> Floats:
     """Return the values (replicates, rows)."""
-    return (
-        ref.read()
-        .rows[rows, FIXED_COLUMNS + len(ref.header.covariates) :][:, list(one.replicates)]
-        .T
-    )
+    values = at.ref.read().rows[rows, FIXED_COLUMNS + len(at.ref.header.covariates) :]
+    return values[:, list(at.one.replicates)].T
 
 
-def leave_one_out(
-    ref: PartRef, one: Pass, solution: Solution, given: Parcel | None, *children: Report
-) -> tuple[Ints, Floats, list[Parcel]]:
-    """Return a part's own rows, their results (3, replicates, rows) and its children's posteriors.
+def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Posterior]]:
+    """Return a part's own ids, their results (3, replicates, ids) and its children's posteriors.
 
     With Q = K⁻¹ - K⁻¹X (XᵀK⁻¹X)⁻¹ XᵀK⁻¹, the error is (Q y)ᵢ/Qᵢᵢ and its variance is 1/Qᵢᵢ.
     """
-    r, messages = len(one.replicates), [child.message for child in children]
-    posed = pose(ref, one, messages, Objective(reml=True).mixing(solution, r))
-    weights, diagonal, kept = posed.problem.precisions(received(given))
+    r = len(at.one.replicates)
+    posed = at.pose(Objective(reml=True).mixing(solution, r))
+    weights, diagonal, posteriors = posed.problem.precisions(at.given)
     own = slice(posed.first_own, None)
     weights, diagonal = (found[own] for found in posed.pooled.unpool(weights, diagonal))
     precision = diagonal - (weights[:, r:] ** 2).sum(axis=1) / r
@@ -128,52 +110,33 @@ def leave_one_out(
         )
     rows = posed.rows[own]
     values = np.empty((3, r, len(rows)))
-    values[2] = _observed(ref, one, rows)
+    values[2] = _observed(at, rows)
     values[0] = values[2] - weights[:, :r].T * (posed.factors[own] / precision)
     values[1] = posed.factors[own] / np.sqrt(precision)
     # A copy of a noise-free observation is known exactly from its twin.
     points = posed.pooled.points[own]
     copied = (np.bincount(points, posed.noise[own] == 0)[points] > 1) & (posed.noise[own] == 0)
     values[0][:, copied], values[1][:, copied] = values[2][:, copied], 0.0
-    return rows, values, handed_down(kept, len(children))
+    return posed.ids[own], values, posteriors
 
 
-def _leave_out(
-    ref: PartRef,
-    one: Pass,
-    solution: Solution,
-    tiling: Tiling,
-    given: Parcel | None,
-    *children: Report,
-) -> tuple[Any, ...]:
-    rows, values, posteriors = leave_one_out(ref, one, solution, given, *children)
-    ids = ref.read().rows[rows, ID].astype(np.int64)
-    return pieces_by_tile(tiling, ids, one.replicates, values), *posteriors
+def _leave_out(at: Visit, solution: Solution, tiling: Tiling) -> Outcome[dict[int, Piece]]:
+    ids, values, posteriors = leave_one_out(at, solution)
+    return outcome(pieces_by_tile(tiling, ids, at.one.replicates, values), *posteriors)
 
 
 def _add_fold(
     collector: Collector, store: Store, model: Model, fold: Fold, tiles: list[list[int]]
 ) -> None:
     graph, outline = collector.graph, store.manifest.outline
-    upward = add_upward(graph, store, model, fold.number, hidden=fold)
-    solution = graph.add("check", (fold.number,), _estimable, upward.solution)
-    for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
-        index = (fold.number, number)
-        _, givens = add_downward(
-            graph, store, "posterior", index, reports, split_posterior, one, buckets=False
-        )
+    conditioned = condition(graph, store, model, fold.number, hidden=fold)
+    solution = graph.add("check", (fold.number,), _estimable, conditioned.solution)
+    for walk, reports in conditioned.passes:
+        givens = walk.posteriors(reports, outline.buckets)
         for bucket in outline.buckets:
-            arguments = (
-                store.part(bucket),
-                one,
-                solution,
-                givens[bucket],
-                collector.tiling,
-                _cell_of(outline, bucket),
-            )
-            collector.add(
-                graph.add("hold-out", (*index, bucket), _hold_out, *arguments), tiles[bucket]
-            )
+            arguments = (solution, collector.tiling, _cell_of(outline, bucket))
+            task = walk.visit("hold-out", bucket, _hold_out, givens[bucket], [], *arguments)
+            collector.add(task, tiles[bucket])
 
 
 def _estimable(solution: Solution) -> Solution:
@@ -196,9 +159,10 @@ def _cell_of(outline: Outline, bucket: int) -> Floats:
 
 
 def _hold_out(
-    ref: PartRef, one: Pass, solution: Solution, given: Parcel | None, tiling: Tiling, cell: Floats
-) -> tuple[dict[int, Piece]]:
+    at: Visit, solution: Solution, tiling: Tiling, cell: Floats
+) -> Outcome[dict[int, Piece]]:
     """Krige the hidden sites in a bucket's cell. Those that parts above own are among its given."""
+    ref, one = at.ref, at.one
     assert one.hidden is not None
     part = ref.read()
     points = part.tree.points[part.point_of_row]
@@ -207,8 +171,9 @@ def _hold_out(
     rows = np.flatnonzero(
         one.hidden.holds(points, ref.header) & ((planned >= low) & (planned < high)).all(axis=1)
     )
-    rows = rows[~np.isnan(_observed(ref, one, rows)[0])]
+    rows = rows[~np.isnan(_observed(at, rows)[0])]
     noise = (one.model.nugget or 0.0) + part.rows[rows, ERROR] ** 2
-    kriged = krige_points(ref, one, solution, given, points[rows], part.rows[rows], noise)
-    values = np.concatenate([kriged, _observed(ref, one, rows)[None]])
-    return (pieces_by_tile(tiling, part.rows[rows, ID].astype(np.int64), one.replicates, values),)
+    kriged = krige_points(at, solution, points[rows], part.rows[rows], noise)
+    values = np.concatenate([kriged, _observed(at, rows)[None]])
+    ids = part.rows[rows, ID].astype(np.int64)
+    return Outcome(pieces_by_tile(tiling, ids, one.replicates, values))

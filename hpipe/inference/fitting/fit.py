@@ -26,8 +26,8 @@ from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, prefixes, with_parameters
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.solvers.gradient import Objective
-from hpipe.pipeline.solvers.walk import where_to_run
+from hpipe.pipeline.solvers.conditioning import where_to_run
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 from hpipe.store.store import Store
 

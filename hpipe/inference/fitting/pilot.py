@@ -10,7 +10,6 @@ import functools
 import math
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,28 +17,18 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.model.mean import Solution, solve
 from hpipe.model.model import Model
-from hpipe.pipeline.solvers.gradient import Objective, differentiate, total_gradient
+from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
-from hpipe.pipeline.solvers.walk import report
+from hpipe.pipeline.solvers.tree import TreeSolver, report
+from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.runtime.graph import one_blas_thread
-from hpipe.store.manifest import Header
-from hpipe.store.parts import FIXED_COLUMNS, Part
+from hpipe.store.parts import FIXED_COLUMNS, Held, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
 from hpipe.tree.tree import single_leaf
 
 _BLOCKS, _BLOCK_SITES, _REPLICATES, _GROUPS = 24, 300, 8, 3
-
-
-@dataclass(frozen=True)
-class Held:
-    """A part in memory, which tasks can read as they read one in a store."""
-
-    part: Part
-    header: Header
-
-    def read(self) -> Part:
-        return self.part
 
 
 def compact_blocks(points: Floats, rows: Ints, most: int) -> Iterator[Ints]:
@@ -79,7 +68,7 @@ class Pilot:
         self.groups = [group[:_REPLICATES] for group in _evenly(list(manifest.groups), _GROUPS)]
         weight = sum(map(len, manifest.groups)) / sum(map(len, self.groups))
         #: The parts and their weights.
-        self.parts: list[tuple[Any, float]] = [(Held(sample, self.header), weight)]
+        self.parts: list[tuple[Held, float]] = [(Held(sample, self.header), weight)]
         if len(sample.rows) < manifest.n_sites:
             blocks = sample_blocks(store, _BLOCKS, _BLOCK_SITES)
             weight *= (manifest.n_sites - len(sample.rows)) / sum(
@@ -91,20 +80,20 @@ class Pilot:
         self, model: Model, objective: Objective, gradient: bool
     ) -> tuple[Solution, dict[str, float]]:
         """As `likelihood.evaluate`."""
-        jobs = [
-            (held, Pass(model, group), weight)
+        visits = [
+            (Visit(held, Pass(model, group, TreeSolver())), weight)
             for held, weight in self.parts
             for group in self.groups
         ]
         with one_blas_thread():
             sums = functools.reduce(
-                operator.add, (report(held, one).sums * weight for held, one, weight in jobs)
+                operator.add, (report(at).result * weight for at, weight in visits)
             )
             solution = solve(sums, design_for(model, self.header))
             shares = []
-            for held, one, weight in jobs if gradient else ():
-                (share,) = differentiate(held, one, objective, solution, None)
-                shares.append(({name: weight * slope for name, slope in share.items()},))
+            for at, weight in visits if gradient else ():
+                share = differentiate(at, objective, solution).result
+                shares.append(Outcome({name: weight * slope for name, slope in share.items()}))
         return solution, total_gradient(*shares)
 
 

@@ -14,7 +14,7 @@ from hpipe.inference.fitting.optimise import Trial
 from hpipe.inference.fitting.space import Space
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
-from hpipe.pipeline.solvers.gradient import Objective
+from hpipe.pipeline.solvers.objective import Objective
 
 #: The search stops with less than the first to gain, and is called converged below the second.
 TOLERANCE, _CONVERGED = 2e-3, 0.05

@@ -13,7 +13,7 @@ from hpipe.inference.fitting.space import VARIANCES
 from hpipe.inference.fitting.summary import Fit, correlations, doubts, mean_estimates
 from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, with_parameters
-from hpipe.pipeline.solvers.gradient import Objective
+from hpipe.pipeline.solvers.objective import Objective
 
 
 def conclude(original: Model, surface: Surface, pinned: str | None, top: Top) -> Fit:

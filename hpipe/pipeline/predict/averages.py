@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from dask.task_spec import TaskRef
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, Ints
 from hpipe.engine.problem import Message
 from hpipe.errors import DataError
 from hpipe.model.mean import Solution
@@ -25,22 +25,20 @@ from hpipe.pipeline.predict.joint import joint_store
 from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller
 from hpipe.pipeline.predict.targets import targets_for
-from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for, pose, sd_factor
-from hpipe.pipeline.solvers.walk import Report, Upward, add_upward
+from hpipe.pipeline.solvers.conditioning import condition
+from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
+from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.regions import read_regions
 from hpipe.runtime.graph import Graph
-from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import ID, PartRef
-from hpipe.store.store import Store
+from hpipe.store.parts import ID, Part, PartRef
+from hpipe.tree.outline import Outline
 
 _BATCH = 192
 
 
-@dataclasses.dataclass(frozen=True)
-class _Totals:
-    """A subtree's message, and its share of each region's sums."""
+class _Totals(NamedTuple):
+    """A subtree's share of each region's sums."""
 
-    parcel: Parcel
     #: Of the weighted regressors (p, regions), of their kriged values and then the replicates'
     #: (p + r, regions), and of the kriging variance.
     regressors: Floats
@@ -91,73 +89,58 @@ def average(
     members = [(rank[found.numbers[own]], found.weights[own]) for own in ids]
 
     graph = Graph()
-    upward = add_upward(graph, store, model, latent=True)
-    batches = [
-        range(first, min(first + _BATCH, len(order))) for first in range(0, len(order), _BATCH)
-    ]
-    jobs = [(number, batch) for number in range(len(upward.passes)) for batch in batches]
-    tasks = [_add_batch(graph, store, upward, number, batch, members) for number, batch in jobs]
+    conditioned = condition(graph, store, model, latent=True)
+    offset = design_for(model, store.manifest.header).offset
+    tasks: list[TaskRef] = []
+    places = []
+    for first in range(0, len(order), _BATCH):
+        batch = range(first, min(first + _BATCH, len(order)))
+        arguments = _arguments(store.manifest.outline, batch, members)
+        for walk, reports in conditioned.passes:
+            root = walk.numbered(first).up("average", _total, arguments, reports)[0]
+            tasks.append(
+                graph.add("finish", (len(tasks),), _finish, root, conditioned.solution, offset)
+            )
+            places.append((np.array(walk.one.replicates)[:, None], order[batch]))
     values = np.full((2, source.manifest.n_replicates, found.results.size), np.nan)
-    for (number, batch), result in zip(jobs, graph.compute(tasks, "average"), strict=True):
-        values[:, np.array(upward.passes[number].replicates)[:, None], order[batch]] = result
+    for (replicates, numbers), result in zip(places, graph.compute(tasks, "average"), strict=True):
+        values[:, replicates, numbers] = result
     values = values.reshape(*values.shape[:2], *found.results.shape)
     return Labeller(found.results, model, source).prediction_and_sd(values, "average", noise=False)
 
 
-def _target_rows(ref: PartRef) -> Any:
-    part = ref.read()
+def _target_rows(part: Part) -> Ints:
     return part.first_own_row + np.flatnonzero(part.rows[part.first_own_row :, ID] >= 0)
 
 
 def _target_ids(ref: PartRef) -> Any:
-    return ref.read().rows[_target_rows(ref), ID].astype(np.int64)
+    part = ref.read()
+    return part.rows[_target_rows(part), ID].astype(np.int64)
 
 
-def _add_batch(
-    graph: Graph,
-    store: Store,
-    upward: Upward,
-    number: int,
-    batch: range,
-    members: list[tuple[Any, Floats]],
-) -> TaskRef:
-    outline, one, made = store.manifest.outline, upward.passes[number], dict(upward.reports[number])
-    fresh: set[int] = set()
-    for part in reversed(range(len(outline))):
-        (regions, weights), children = members[part], outline.children(part)
-        inside = np.flatnonzero((regions >= batch.start) & (regions < batch.stop))
-        if len(inside) or fresh.intersection(children):
-            fresh.add(part)
-            own = (inside, regions[inside] - batch.start, weights[inside], len(batch))
-            made[part] = graph.add(
-                "average",
-                (number, batch.start, part),
-                _total,
-                store.part(part),
-                one,
-                *own,
-                *(made[child] for child in children),
-            )
-    offset = design_for(one.model, store.manifest.header).offset
-    return graph.add("finish", (number, batch.start), _finish, made[0], upward.solution, offset)
+def _arguments(
+    outline: Outline, batch: range, members: list[tuple[Ints, Floats]]
+) -> dict[int, tuple[Any, ...]]:
+    """Return those of `_total`, for the parts that hold the batch's targets and those above."""
+    inside = [
+        np.flatnonzero((regions >= batch.start) & (regions < batch.stop)) for regions, _ in members
+    ]
+    holding = {part for part, rows in enumerate(inside) if len(rows)}
+    arguments = {}
+    for part in holding | outline.above(holding):
+        (regions, weights), rows = members[part], inside[part]
+        arguments[part] = (rows, regions[rows] - batch.start, weights[rows], len(batch))
+    return arguments
 
 
-def _total(
-    ref: PartRef,
-    one: Pass,
-    inside: Any,
-    regions: Any,
-    weights: Floats,
-    count: int,
-    *children: Report | _Totals,
-) -> _Totals:
-    posed, header = pose(ref, one), ref.header
-    part, data, c = posed.part, posed.problem.data, posed.table.shape[1]
-    rows = _target_rows(ref)[inside]
+def _total(at: Visit, inside: Ints, regions: Ints, weights: Floats, count: int) -> Outcome[_Totals]:
+    posed, header, model = at.pose(), at.ref.header, at.one.model
+    part, data, c = posed.part, posed.data, posed.table.shape[1]
+    rows = _target_rows(part)[inside]
     points, covariates = part.point_of_row[rows], covariates_of(part.rows[rows], header)
     forces = np.zeros((len(data.noise), c + count))
-    np.add.at(forces, (points, c + regions), weights * sd_factor(one.model, header, covariates))
-    design = design_for(one.model, header)
+    np.add.at(forces, (points, c + regions), weights * sd_factor(model, header, covariates))
+    design = design_for(model, header)
     regressors = np.zeros((count, design.width))
     np.add.at(
         regressors,
@@ -168,27 +151,19 @@ def _total(
     def widened(table: Floats) -> Floats:
         return np.pad(table, [(0, 0), (0, c + count - table.shape[1])])
 
-    messages = [
-        Message(precision, widened(load))
-        for precision, load in (child.parcel.open() for child in children)
-    ]
-    problem = dataclasses.replace(
-        posed.problem, data=data._replace(columns=widened(data.columns)), children=messages
-    )
+    messages = [Message(precision, widened(load)) for precision, load in posed.children]
+    data = data._replace(columns=widened(data.columns))
+    problem = dataclasses.replace(posed, data=data, children=messages).problem
     message, kriged, variance = problem.averages(forces, c)
-    shares = [(regressors.T, kriged, variance)]
-    shares += [
-        (below.regressors, below.kriged, below.variance)
-        for below in children
-        if isinstance(below, _Totals)
-    ]
-    return _Totals(
-        Parcel(message.precision, message.load),
-        *(np.sum(terms, axis=0) for terms in zip(*shares, strict=True)),
+    shares = [_Totals(regressors.T, kriged, variance)]
+    shares += [child.result for child in at.below if isinstance(child.result, _Totals)]
+    return outcome(
+        _Totals(*(np.sum(terms, axis=0) for terms in zip(*shares, strict=True))), message
     )
 
 
-def _finish(root: _Totals, solution: Solution, offset: float) -> Floats:
+def _finish(visited: Outcome[_Totals], solution: Solution, offset: float) -> Floats:
+    root = visited.result
     p = len(root.regressors)
     missed = root.regressors - root.kriged[:p]
     mean = offset + root.kriged[p:] + solution.coefficients @ missed

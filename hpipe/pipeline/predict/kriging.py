@@ -25,12 +25,13 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route
 from hpipe.pipeline.predict.targets import targets_for
-from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for, pose, sd_factor
-from hpipe.pipeline.solvers.walk import add_downward, add_upward, received, split_posterior
+from hpipe.pipeline.solvers.conditioning import condition
+from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
+from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import ID, PartRef
+from hpipe.store.parts import ID
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.methods import Exact
 
@@ -62,32 +63,24 @@ def krige(
     counts = route(sites, reading, manifest, gaps_allowed=targets is None)
 
     graph = Graph()
-    upward = add_upward(graph, store, model)
+    conditioned = condition(graph, store, model)
     router = Router(manifest.outline, manifest.header.scales)
-    blocks = add_blocks(graph, sites, reading, after=upward.solution)
+    blocks = add_blocks(graph, sites, reading, after=conditioned.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     collector = Collector(graph, tiling, (2,), manifest.n_replicates)
     batches = list(_batches(counts, BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
-    for number, (one, reports) in enumerate(zip(upward.passes, upward.reports, strict=True)):
-        _, givens = add_downward(
-            graph, store, "posterior", (number,), reports, split_posterior, one, buckets=False
-        )
+    for walk, reports in conditioned.passes:
+        givens = walk.posteriors(reports, {bucket for bucket, _ in batches})
         for bucket, tiles in batches:
             found = [
                 graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
                 for tile in tiles
             ]
-            arguments = (
-                store.part(bucket),
-                one,
-                upward.solution,
-                givens[bucket],
-                tiling,
-                bool(noise),
+            arguments = (conditioned.solution, tiling, bool(noise), found)
+            task = walk.numbered(tiles[0]).visit(
+                "krige", bucket, _krige, givens[bucket], [], *arguments
             )
-            collector.add(
-                graph.add("krige", (number, bucket, tiles[0]), _krige, *arguments, *found), tiles
-            )
+            collector.add(task, tiles)
     return Labeller(sites, model, store).prediction_and_sd(collector.array(), "kriged", noise)
 
 
@@ -131,46 +124,32 @@ def _batches(counts: list[dict[int, float]], most: int) -> Iterator[tuple[int, l
 
 
 def _krige(
-    ref: PartRef,
-    one: Pass,
-    solution: Solution,
-    given: Parcel | None,
-    tiling: Tiling,
-    noise: bool,
-    *batches: Parcel | None,
-) -> tuple[dict[int, Piece]]:
+    at: Visit, solution: Solution, tiling: Tiling, noise: bool, batches: list[Parcel | None]
+) -> Outcome[dict[int, Piece]]:
     if not (found := [batch.open() for batch in batches if batch is not None]):
-        return ({},)
+        return Outcome({})
     points, rows = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
-    values = krige_points(
-        ref, one, solution, given, points, rows, (one.model.nugget or 0.0) * noise
-    )
-    return (pieces_by_tile(tiling, rows[:, ID].astype(np.int64), one.replicates, values),)
+    values = krige_points(at, solution, points, rows, (at.one.model.nugget or 0.0) * noise)
+    return Outcome(pieces_by_tile(tiling, rows[:, ID].astype(np.int64), at.one.replicates, values))
 
 
 def krige_points(
-    ref: PartRef,
-    one: Pass,
-    solution: Solution,
-    given: Parcel | None,
-    points: Floats,
-    rows: Floats,
-    noise: Floats | float,
+    at: Visit, solution: Solution, points: Floats, rows: Floats, noise: Floats | float
 ) -> Floats:
     """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
 
     Universal kriging: the regressors are kriged too, and what they miss carries the mean.
     """
-    header, model, problem = ref.header, one.model, pose(ref, one).problem
-    places = (points / header.scales, scaled(problem.kernel, points, header.origin))
-    means, variances = problem.predict(problem.posterior(received(given)), *places)
+    header, model, posed = at.ref.header, at.one.model, at.pose()
+    places = (points / header.scales, scaled(posed.kernel, points, header.origin))
+    means, variances = posed.problem.predict(at.given, *places)
 
     design, covariates = design_for(model, header), covariates_of(rows, header)
     factors = sd_factor(model, header, covariates)
     means *= factors[:, None]
     missed = design.regressors(points, covariates) - means[:, : design.width]
     variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
-    values = np.empty((2, len(one.replicates), len(points)))
+    values = np.empty((2, len(at.one.replicates), len(points)))
     values[0] = means[:, design.width :].T + (design.offset + missed @ solution.coefficients)
     values[1] = np.sqrt(variances + noise)
     return values

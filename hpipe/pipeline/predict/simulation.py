@@ -8,6 +8,7 @@ number of draws and the number of workers change no draw.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,25 +30,24 @@ from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import (
     Collector,
     Labeller,
+    Piece,
     pieces_by_tile,
     source_grid,
     tiles_of_parts,
 )
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.solvers.conditioning import condition, solver_of
 from hpipe.pipeline.solvers.problems import (
     Pass,
     covariates_of,
     design_for,
-    pose,
     sd_factor,
-    tolerance_of,
 )
-from hpipe.pipeline.solvers.walk import Report, add_downward, add_upward
+from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_bare_targets
 from hpipe.runtime.graph import Graph
-from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import ID, PartRef
+from hpipe.store.parts import ID
 from hpipe.store.store import Store
 from hpipe.tree.methods import Method, name_of
 
@@ -59,9 +59,8 @@ _FIELD, _NOISE, _MEAN, _ERRORS = range(4)
 
 @dataclass(frozen=True)
 class _Request:
-    """Some draws of some replicates."""
+    """Some of the draws."""
 
-    one: Pass
     draws: range
     seed: int
     noise: bool
@@ -117,13 +116,8 @@ def simulate(
     graph = Graph()
     collector = Collector(graph, tiling, tuple(map(len, batches)), replicates)
     if store is not None:
-        requests = [
-            _Request(
-                Pass(model, (), tol=tolerance_of(store.manifest)), one, seed, bool(noise), tiling
-            )
-            for one in batches
-        ]
-        _add_draws(collector, store, requests, conditional=source is not None)
+        requests = [_Request(one, seed, bool(noise), tiling) for one in batches]
+        _add_draws(collector, store, model, requests, conditional=source is not None)
 
     labeller = Labeller(sites, model, source)
     attrs: dict[str, Any] = labeller.provenance() | {"seed": seed}
@@ -162,52 +156,44 @@ def _targets(
 
 
 def _add_draws(
-    collector: Collector, store: Store, requests: list[_Request], conditional: bool
+    collector: Collector, store: Store, model: Model, requests: list[_Request], conditional: bool
 ) -> None:
-    graph, model = collector.graph, requests[0].one.model
     check_memory(store.manifest, "prediction", here=False)
     tiles = tiles_of_parts(store, collector.tiling)
-    upward = add_upward(graph, store, model, latent=True) if conditional else None
-    for number, one in enumerate(upward.passes if upward else [requests[0].one]):
+    if conditional:
+        conditioned = condition(collector.graph, store, model, latent=True)
+        passes, solution = conditioned.passes, conditioned.solution
+    else:
+        one = Pass(model, (), solver_of(store.manifest))
+        passes, solution = [(Walk(collector.graph, store, one), {})], None
+    for walk, reports in passes:
         for layer, request in enumerate(requests):
-            arguments = (dataclasses.replace(request, one=one), upward.solution if upward else None)
-            reports = upward.reports[number] if upward else None
-            visits, _ = add_downward(
-                graph, store, "draw", (number, layer), reports, _draw, *arguments
-            )
+            visits, _ = walk.numbered(layer).down("draw", reports, _draw, request, solution)
             for part, visit in visits.items():
                 collector.add(visit, tiles[part], layer)
 
 
-def _draw(
-    ref: PartRef,
-    request: _Request,
-    solution: Solution | None,
-    given: Parcel | None,
-    *children: Report,
-) -> tuple[Any, ...]:
-    """Return a part's pieces, and then the draws at each child's given points."""
-    header, model, replicates = ref.header, request.one.model, request.one.replicates or (0,)
-    posed = pose(ref, request.one, [child.message for child in children])
-    part, tree, number = posed.part, posed.part.tree, int(ref.path.rpartition("/")[2])
+def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[dict[int, Piece]]:
+    """Return a part's pieces, and send each child the draws at its given points."""
+    header, model, replicates = at.ref.header, at.one.model, at.one.replicates or (0,)
+    posed = at.pose()
+    part, tree, number = posed.part, posed.part.tree, at.number
     field = request.normals(_FIELD, number, replicates, len(tree.points))
-    field[: tree.n_given] = 0.0 if given is None else given.open()[0]
+    field[: tree.n_given] = 0.0 if at.above is None else at.above.open()[0]
 
     own = np.arange(part.first_own_row, len(part.rows))
     own = own[part.rows[own, ID] >= 0]
     points, covariates = part.point_of_row[own], covariates_of(part.rows[own], header)
     factors, design = sd_factor(model, header, covariates)[:, None], design_for(model, header)
     if solution is None:
-        posed.problem.draw(field)
+        posed.problem.draw_prior(field)
         values = factors * field[points] + design.offset
     else:
         spread = solution.factor @ request.normals(_MEAN, 0, (0,), solution.factor.shape[1])
         coefficients = np.repeat(solution.coefficients[:, None] + spread, len(replicates), axis=1)
         mixing = np.vstack([-coefficients, np.tile(np.eye(len(replicates)), len(request.draws))])
-        errors = (
-            [request.normals(_ERRORS, number, replicates, len(field))] if request.one.tol else []
-        )
-        posed.problem.draw(field, mixing, *errors)
+        more = functools.partial(request.normals, _ERRORS, number, replicates, len(field))
+        posed.problem.draw_posterior(field, mixing, more)
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
         values += design.regressors(tree.points[points], covariates) @ coefficients
     if request.noise:
@@ -217,4 +203,4 @@ def _draw(
 
     values = values.T.reshape(len(request.draws), len(replicates), len(own))
     pieces = pieces_by_tile(request.tiling, part.rows[own, ID].astype(np.int64), replicates, values)
-    return pieces, *(Parcel(field[members]) for members in tree.open_members())
+    return outcome(pieces, *([field[members]] for members in tree.open_members()))

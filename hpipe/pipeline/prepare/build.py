@@ -14,7 +14,7 @@ from hpipe.pipeline.blocks import Stream
 from hpipe.pipeline.prepare.buckets import Builder
 from hpipe.pipeline.prepare.census import Census
 from hpipe.pipeline.prepare.sampling import ranks
-from hpipe.runtime.graph import Graph, in_waves
+from hpipe.runtime.graph import Graph, Where, in_waves
 from hpipe.store.manifest import Header
 from hpipe.store.place import Place
 from hpipe.store.store import SAMPLE
@@ -49,7 +49,7 @@ def build_parts(
         n_observed,
     )
     builder = Builder(place, generation, header, planner, len(census.patterns))
-    where = "anywhere" if len(outline) > 1 else "caller"
+    where: Where = "anywhere" if len(outline) > 1 else "caller"
 
     graph = Graph()
     shared = graph.share("builder", builder)

@@ -21,6 +21,7 @@ from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.observed import read_observed
 from hpipe.readers.sites import Sites
+from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Header, Manifest, Naming
 from hpipe.store.place import Place
 from hpipe.store.store import existing, finish, locked, new_generation, open_store, write_labels
@@ -96,7 +97,9 @@ def prepare(
         _flags(missing),
         bool(anomalies),
     )
-    where = "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
+    where: Where = (
+        "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
+    )
     stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
 
     census = take_census(stream, len(sites.covariates))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import Any
 
@@ -10,15 +9,11 @@ from dask.task_spec import TaskRef
 
 from hpipe.errors import ModelError
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, with_parameters
-from hpipe.pipeline.solvers.gradient import Objective
-from hpipe.pipeline.solvers.walk import add_upward
-from hpipe.runtime.graph import Graph
-from hpipe.store.store import Store
-from hpipe.tree.methods import HODLR
+from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.walk import Walk, add_upward
 
-_STEP, _TOL = 1e-4, 1e-13
+_STEP = 1e-4
 #: Offsets in steps, and their weights: centred, or to one side of a parameter's limit.
 _RULES: tuple[dict[int, float], ...] = (
     {1: 0.5, -1: -0.5},
@@ -27,12 +22,10 @@ _RULES: tuple[dict[int, float], ...] = (
 )
 
 
-def add_differences(
-    graph: Graph, store: Store, model: Model, objective: Objective, tag: int
-) -> TaskRef:
-    """Add two likelihoods for each parameter, at a tolerance that keeps their difference smooth."""
-    header, given = store.manifest.header, parameters(model, store.manifest.header.geometry)
-    store = Store(store.place, dataclasses.replace(store.manifest, method=HODLR(_TOL)))
+def add_differences(walks: list[Walk], objective: Objective) -> TaskRef:
+    """Add two likelihoods for each parameter, each by the passes of these walks."""
+    model, header = walks[0].one.model, walks[0].store.manifest.header
+    given = parameters(model, header.geometry)
     variance = sum(term.variance or 0.0 for term in model.kernel.terms)
     sizes = {"angle": math.degrees(1), "nugget": max(model.nugget or 0.0, 1e-5 * variance)}
     sizes |= {
@@ -57,9 +50,11 @@ def add_differences(
             except ModelError:
                 continue
         for one, weight in zip(moved, rule.values(), strict=True):
-            solutions.append(add_upward(graph, store, one, -1 - 1000 * tag - len(terms)).solution)
+            solutions.append(
+                add_upward([walk.numbered(len(terms), model=one) for walk in walks]).solution
+            )
             terms.append((name, weight / step))
-    return graph.add("sum", (tag,), _combine, objective, tuple(terms), *solutions)
+    return walks[0].graph.add("sum", walks[0].index, _combine, objective, tuple(terms), *solutions)
 
 
 def _combine(objective: Objective, terms: Any, *solutions: Solution) -> dict[str, float]:

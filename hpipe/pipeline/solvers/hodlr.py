@@ -1,16 +1,21 @@
-"""HODLR on Dask: each subtree and each off-diagonal block above them is a task."""
+"""HODLR's solver, for a store that is one leaf."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import operator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
+from hpipe.engine.kernels import covariance_of
+from hpipe.engine.repeats import gram_of
+from hpipe.engine.square_root import SquareRoot
 from hpipe.hodlr.matrix import (
-    Matrix,
     Source,
     Whitened,
     add_factor,
@@ -18,89 +23,84 @@ from hpipe.hodlr.matrix import (
     depth_for,
     keys_to,
     needs_workers,
-    projected_bytes,
 )
-from hpipe.hodlr.problem import HodlrProblem
+from hpipe.hodlr.problem import HodlrProblem, ordered_source
 from hpipe.model.mean import Sums
-from hpipe.pipeline.memory import require
-from hpipe.pipeline.solvers.problems import Pass, pose
-from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.pipeline.solvers.differences import add_differences
+from hpipe.pipeline.solvers.hodlr_matrices import build_matrix, factor_of, require_room
+from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.problems import Pass, Posed, pose, sums_of
+from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Walk
+from hpipe.runtime.graph import Where
+from hpipe.store.manifest import Manifest
 from hpipe.store.parts import PartRef
+from hpipe.tree.methods import HODLR
+
+#: The tolerance at which the difference of two likelihoods is smooth.
+_FOR_DIFFERENCES = HODLR(1e-13)
 
 
-def _require_room(source: Source) -> None:
-    require(projected_bytes(source), "HODLR", 'raise tol, or use the default method, "balanced"')
+@dataclass(frozen=True)
+class HodlrSolver:
+    method: HODLR
 
+    @property
+    def tolerance(self) -> float:
+        return self.method.tol
 
-def build_matrix(source: Source) -> Matrix:
-    """Compress a symmetric matrix, or the upper blocks of any other."""
-    with one_blas_thread():
-        _require_room(source)
-    graph, depth = Graph(), depth_for(len(source))
-    shared = graph.share("source", source)
-    tasks = [
-        graph.add("block", key, compress, shared, key, key[0] == depth) for key in keys_to(depth)
-    ]
-    pieces = dict(
-        zip(
-            keys_to(depth),
-            graph.compute(
-                tasks, "compress", where="anywhere" if needs_workers(len(source)) else "threads"
-            ),
-            strict=True,
+    def where(self, manifest: Manifest) -> Where:
+        return "anywhere" if needs_workers(manifest.n_sites) else "threads"
+
+    def problem(self, posed: Posed) -> HodlrProblem:
+        header, kernel = posed.header, posed.one.model.kernel
+        make_kernel = functools.partial(covariance_of, kernel, header.geometry, header.origin)
+        places = posed.part.tree.points / header.scales
+        return HodlrProblem(make_kernel, posed.kernel, posed.data, places, self.tolerance)
+
+    def add_reports(self, walk: Walk) -> dict[int, TaskRef]:
+        """The one part is factorized by many tasks."""
+
+        def add(step: str, index: tuple[int, ...], *call: Any) -> TaskRef:
+            return walk.graph.add(step, (*walk.index, *index), *call)
+
+        depth = depth_for(walk.store.manifest.n_sites)
+        posed = add("pose", (), self._matrix_and_data, walk.store.part(0), walk.one)
+        source, noise, columns, rest = (
+            add("posed", (i,), operator.getitem, posed, i) for i in range(4)
         )
-    )
-    return Matrix(len(source), pieces, pieces)
+        pieces = {
+            key: add("block", key, compress, source, key, False) if key[0] < depth else source
+            for key in keys_to(depth)
+        }
+        whitened = add_factor(add, pieces, depth, noise, columns, keep=False)
+        return {0: add("report", (), _report, whitened, rest)}
+
+    def _matrix_and_data(self, ref: PartRef, one: Pass) -> tuple[Source, Floats, Floats, Sums]:
+        posed = pose(ref, one)
+        source, seen = self.problem(posed).sites()
+        require_room(source)
+        return source, posed.data.noise[seen], posed.data.columns[seen], posed.own_sites()[1]
+
+    def add_gradient(self, conditioned: Conditioned, objective: Objective) -> TaskRef:
+        """There is no downward pass, so the gradient is by differences."""
+        solver = HodlrSolver(_FOR_DIFFERENCES)
+        walks = [
+            dataclasses.replace(walk, one=dataclasses.replace(walk.one, solver=solver))
+            for walk, _ in conditioned.passes
+        ]
+        return add_differences(walks, objective)
+
+    def square_root(self, walk: Walk) -> SquareRoot:
+        posed = pose(walk.store.part(0), walk.one)
+        problem, points = self.problem(posed), posed.pooled.points
+        source, order = ordered_source(
+            problem.make_kernel, posed.data.scaled[points], problem.places[points], self.tolerance
+        )
+        _, logdet, factor = factor_of(build_matrix(source), posed.noise[order])
+        rows = np.argsort(posed.ids)
+        return SquareRoot(factor.apply, logdet / 2, np.argsort(rows)[order], posed.factors[rows])
 
 
-def factor_of(matrix: Matrix, diagonal: Floats) -> Whitened:
-    """Factorize a matrix that this process holds, on its threads."""
-    graph = Graph()
-    found: Whitened = graph.compute(
-        [matrix.factor(diagonal, add=graph.add)], "factor", where="threads"
-    )[0]
-    return found
-
-
-class _Posed(NamedTuple):
-    source: Source
-    noise: Floats
-    columns: Floats
-    #: The sums of everything but the matrix.
-    rest: Sums
-
-
-def add_sums(
-    graph: Graph, index: tuple[int, ...], ref: PartRef, one: Pass, n_sites: int
-) -> TaskRef:
-    """Add the tasks of one pass, and return the one that gives its sums."""
-
-    def add(step: str, own: tuple[int, ...], *rest: Any) -> TaskRef:
-        return graph.add(step, (*index, *own), *rest)
-
-    posed, depth = add("pose", (), _pose, ref, one), depth_for(n_sites)
-    source, noise, columns, rest = (
-        add("posed", (i,), operator.getitem, posed, i) for i in range(4)
-    )
-    pieces = {
-        key: add("block", key, compress, source, key, False) if key[0] < depth else source
-        for key in keys_to(depth)
-    }
-    return add("sums", (), _sums, add_factor(add, pieces, depth, noise, columns, keep=False), rest)
-
-
-def _pose(ref: PartRef, one: Pass) -> _Posed:
-    posed = pose(ref, one)
-    assert isinstance(posed.problem, HodlrProblem)
-    (source, seen), data = posed.problem.sites(), posed.problem.data
-    _require_room(source)
-    nothing = np.zeros((posed.regressors.shape[1] + 1, data.columns.shape[1]))
-    return _Posed(source, data.noise[seen], data.columns[seen], posed.sums(nothing, 0.0))
-
-
-def _sums(root: Whitened, rest: Sums) -> Sums:
-    x, y = np.hsplit(root.columns, [len(rest.cross)])
-    r = y.shape[1]
-    return rest + Sums(
-        0, r * root.logdet, float((y**2).sum()), x.T @ y.sum(axis=1), r * x.T @ x, 0 * rest.plain
-    )
+def _report(root: Whitened, rest: Sums) -> Outcome[Sums]:
+    gram = gram_of(root.columns, root.columns, len(rest.cross))
+    return Outcome(rest + sums_of(gram, root.logdet))

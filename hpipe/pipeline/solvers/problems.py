@@ -6,27 +6,24 @@ regressors X/s and noise n/s², and its likelihood differs by Σ log s.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
+from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data
 from hpipe.engine.kernels import covariance_of, scaled
-from hpipe.engine.problem import Message, Problem
+from hpipe.engine.problem import Message, TreeProblem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError
-from hpipe.hodlr.problem import HodlrProblem
 from hpipe.model.mean import Design, Sums, design_of
 from hpipe.model.model import Model
-from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.prepare.census import hash_rows
-from hpipe.store.manifest import Header, Manifest
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, Part, PartRef
-from hpipe.tree.methods import HODLR
+from hpipe.pipeline.solvers.interface import Problem, Solver
+from hpipe.store.manifest import Header
+from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, Readable
 
 
 @dataclass(frozen=True)
@@ -51,27 +48,11 @@ class Pass:
 
     model: Model
     replicates: tuple[int, ...]
+    solver: Solver
     #: Whether the leaves' points are latent too, as draws and averages need.
     latent: bool = False
     #: The sites that are held out.
     hidden: Fold | None = None
-    #: HODLR's tolerance, or 0 for the tree engine.
-    tol: float = 0.0
-
-
-def tolerance_of(manifest: Manifest) -> float:
-    return manifest.method.tol if isinstance(manifest.method, HODLR) else 0.0
-
-
-def passes(
-    model: Model, manifest: Manifest, latent: bool = False, hidden: Fold | None = None
-) -> list[Pass]:
-    """Return the passes that cover every replicate with data."""
-    return [
-        Pass(model, group[start : start + MOST_REPLICATES], latent, hidden, tolerance_of(manifest))
-        for group in manifest.groups
-        for start in range(0, len(group), MOST_REPLICATES)
-    ]
 
 
 def design_for(model: Model, header: Header) -> Design:
@@ -97,11 +78,15 @@ def sd_factor(model: Model, header: Header, covariates: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Posed:
-    """The problem, and how it came from the part's observed rows."""
+    """A part's kernel and data, and how they came from its observed rows."""
 
+    one: Pass
+    header: Header
     part: Part
-    #: A Problem, or a HodlrProblem.
-    problem: Any
+    kernel: Covariance
+    data: Data
+    #: The messages of the part's children.
+    children: Sequence[Message]
     pooled: Pooled
     #: The part's rows that this pass observes, and how many of them belong to parts above.
     rows: Ints
@@ -112,25 +97,49 @@ class Posed:
     table: Floats
     noise: Floats
 
+    @property
+    def problem(self) -> Problem:
+        """The algebra of the pass's solver."""
+        return self.one.solver.problem(self)
+
+    @property
+    def on_tree(self) -> TreeProblem:
+        """The engine's algebra, on the stored tree."""
+        at_sites = self.data.noise[self.part.counts > 0]
+        even = bool((at_sites == at_sites[:1]).all())
+        return TreeProblem(self.part.tree, self.kernel, self.data, self.children, even)
+
+    @property
+    def ids(self) -> Ints:
+        """Each observed row's place in the source."""
+        return self.part.rows[self.rows, ID].astype(np.int64)
+
     def sums(self, gram: Floats, logdet: float) -> Sums:
         """Return the part's own sums, from the problem's shares of YᵀK⁻¹Y and log det K."""
         p, own = self.regressors.shape[1], slice(self.first_own, None)
         more_gram, more_logdet, count = self.pooled.remainder(self.first_own, p)
-        r, gram = self.table.shape[1] - p, gram + more_gram
         logdet += more_logdet + 2 * float(np.log(self.factors[own]).sum())
         plain = self.regressors[own].T @ self.regressors[own]
-        return Sums(
-            r * count,
-            r * logdet,
-            float(gram[p, p:].sum()),
-            gram[:p, p:].sum(axis=1),
-            r * gram[:p, :p],
-            plain,
-        )
+        return sums_of(gram + more_gram, logdet, count, plain)
+
+    def own_sites(self) -> tuple[Ints, Sums]:
+        """Return the part's own observed points, and the sums of all but their covariance."""
+        first, shape = self.part.tree.n_given, (self.regressors.shape[1] + 1, self.table.shape[1])
+        points = first + np.flatnonzero(np.isfinite(self.data.noise[first:]))
+        return points, self.sums(np.zeros(shape), 0.0)
+
+
+def sums_of(gram: Floats, logdet: float, count: int = 0, plain: Floats | None = None) -> Sums:
+    """Return the sums over the replicates, from YᵀK⁻¹Y as `gram_of` gives it."""
+    p = len(gram) - 1
+    r = gram.shape[1] - p
+    square, cross = float(gram[p, p:].sum()), gram[:p, p:].sum(axis=1)
+    plain = np.zeros((p, p)) if plain is None else plain
+    return Sums(r * count, r * logdet, square, cross, r * gram[:p, :p], plain)
 
 
 def pose(
-    ref: PartRef,
+    ref: Readable,
     one: Pass,
     children: Sequence[Message] = (),
     mixing: Floats | None = None,
@@ -163,12 +172,6 @@ def pose(
 
     kernel = covariance_of(model.kernel, header.geometry, header.origin, derivatives=derivatives)
     data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
-    at_sites = pooled.noise[part.counts > 0]
-    problem: Any = Problem(
-        tree, kernel, data, children, even=bool((at_sites == at_sites[:1]).all())
-    )
-    if one.tol:
-        make_kernel = functools.partial(covariance_of, model.kernel, header.geometry, header.origin)
-        problem = HodlrProblem(make_kernel, kernel, data, tree.points / header.scales, one.tol)
     first_own = int(np.searchsorted(rows, part.first_own_row))
-    return Posed(part, problem, pooled, rows, first_own, regressors, factors, table, noise)
+    by_row = (rows, first_own, regressors, factors, table, noise)
+    return Posed(one, header, part, kernel, data, children, pooled, *by_row)

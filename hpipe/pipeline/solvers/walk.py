@@ -1,160 +1,191 @@
-"""The two graphs over the tree of parts: subtrees merged up to the root, and back down."""
+"""The one way up and down the tree of parts. A pass says only what it does at a part."""
 
 from __future__ import annotations
 
-import functools
-import operator
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.layout import Work
-from hpipe.engine.problem import Message, Posterior, posterior_of
-from hpipe.hodlr.matrix import needs_workers
+from hpipe.engine.problem import Message, Posterior
 from hpipe.model.mean import Design, Solution, Sums, solve
-from hpipe.model.model import Model
-from hpipe.pipeline.solvers.hodlr import add_sums
-from hpipe.pipeline.solvers.problems import Fold, Pass, design_for, passes, pose, tolerance_of
+from hpipe.pipeline.solvers.problems import Pass, Posed, design_for, pose
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import PartRef
+from hpipe.store.parts import Readable
 from hpipe.store.store import Store
 
+Result = TypeVar("Result")
+
+
+class Outcome(NamedTuple, Generic[Result]):
+    """A visit's own result, and what it sends on: up to its parent, or down to each child."""
+
+    result: Result
+    sent: tuple[Parcel, ...] = ()
+
+
+def outcome(result: Result, *sent: Iterable[Any]) -> Outcome[Result]:
+    """Return an Outcome that sends these groups of arrays."""
+    return Outcome(result, tuple(Parcel(*arrays) for arrays in sent))
+
 
 @dataclass(frozen=True)
-class Report:
-    """All that a subtree tells its parent."""
+class Visit:
+    """A pass at a part, with its children's upward Outcomes and what its parent sent down."""
 
-    parcel: Parcel
-    sums: Sums
+    ref: Readable
+    one: Pass
+    below: tuple[Outcome[Any], ...] = ()
+    above: Parcel | None = None
+    #: The part's place in the outline.
+    number: int = 0
 
     @property
-    def message(self) -> Message:
-        return Message(*self.parcel.open())
+    def given(self) -> Posterior | None:
+        """What the parent sent, as the posterior of the part's given points."""
+        return None if self.above is None else Posterior(*self.above.open())
 
-    def __sizeof__(self) -> int:
-        return self.parcel.__sizeof__()
+    def pose(self, mixing: Floats | None = None, *, derivatives: bool = False) -> Posed:
+        """Pose the part, with its children's messages."""
+        messages = [Message(*child.sent[0].open()) for child in self.below]
+        return pose(self.ref, self.one, messages, mixing, derivatives=derivatives)
 
 
-def report(ref: PartRef, one: Pass, *children: Report) -> Report:
-    """Build and factorize a part, merging its children's reports if it is above the buckets."""
-    posed = pose(ref, one, [child.message for child in children])
-    message, gram, logdet = posed.problem.message(posed.regressors.shape[1], one.latent)
-    sums = posed.sums(gram, logdet)
-    return Report(
-        Parcel(message.precision, message.load), sum((child.sums for child in children), sums)
-    )
+#: Takes a Visit, and then the pass's own arguments.
+Visitor = Callable[..., Outcome[Any]]
 
 
 @dataclass(frozen=True)
-class Upward:
-    """The tasks of the upward passes."""
+class Walk:
+    """Adds the tasks of one pass to a graph. `index` tells its tasks from those of others."""
 
-    passes: list[Pass]
-    #: For each pass, each part's report.
-    reports: list[dict[int, TaskRef]]
+    graph: Graph
+    store: Store
+    one: Pass
+    index: tuple[int, ...] = ()
+
+    def numbered(self, number: int, **changes: Any) -> Walk:
+        """Return one of several like walks, with tasks of its own and these changes to its pass."""
+        one = dataclasses.replace(self.one, **changes)
+        return Walk(self.graph, self.store, one, (*self.index, number))
+
+    def up(
+        self,
+        step: str,
+        visitor: Visitor,
+        only: Mapping[int, tuple[Any, ...]] | None = None,
+        others: Mapping[int, TaskRef] | None = None,
+    ) -> dict[int, TaskRef]:
+        """Visit every part after its children, and return the task of each.
+
+        Or visit `only` some, with arguments of their own, and take the rest from `others`.
+        """
+        outline, visits = self.store.manifest.outline, dict(others or {})
+        for part in sorted(range(len(outline)) if only is None else only, reverse=True):
+            below = [visits[child] for child in outline.children(part)]
+            name = f"{step}-merge" if below else step
+            arguments = () if only is None else only[part]
+            visits[part] = self.visit(name, part, visitor, None, below, *arguments)
+        return visits
+
+    def down(
+        self,
+        step: str,
+        reports: Mapping[int, TaskRef] | None,
+        visitor: Visitor,
+        *arguments: Any,
+        only: Collection[int] | None = None,
+    ) -> tuple[dict[int, TaskRef], dict[int, TaskRef | None]]:
+        """Visit every part, or `only` some that include their parents, after its parent.
+
+        Returns the task of each, and the task of what each of their children is sent.
+        """
+        outline = self.store.manifest.outline
+        visits: dict[int, TaskRef] = {}
+        sent: dict[int, TaskRef | None] = {0: None}
+        for part in range(len(outline)) if only is None else sorted(only):
+            children = outline.children(part)
+            below = [reports[child] for child in children] if reports else []
+            visits[part] = self.visit(step, part, visitor, sent[part], below, *arguments)
+            for side, child in enumerate(children):
+                key = (*self.index, child)
+                sent[child] = self.graph.add(f"{step}-given", key, _sent, visits[part], side)
+        return visits, sent
+
+    def visit(
+        self,
+        step: str,
+        part: int,
+        visitor: Visitor,
+        above: TaskRef | None,
+        below: list[TaskRef],
+        *arguments: Any,
+    ) -> TaskRef:
+        """Add one visit."""
+        at = (self.store.part(part), self.one, below, above, part)
+        return self.graph.add(step, (*self.index, part), _visit, visitor, *at, *arguments)
+
+    def results(self, visits: Mapping[int, TaskRef]) -> list[TaskRef]:
+        """Return tasks whose Outcomes send nothing, so that holding them holds little."""
+        outline = self.store.manifest.outline
+        return [
+            self.graph.add("result", (*self.index, part), _alone, visit)
+            if outline.children(part)
+            else visit
+            for part, visit in visits.items()
+        ]
+
+    def posteriors(
+        self, reports: Mapping[int, TaskRef], buckets: Collection[int]
+    ) -> dict[int, TaskRef | None]:
+        """Return the task of each of these buckets' `above`, for a visit that needs `given`."""
+        above = self.store.manifest.outline.above(buckets)
+        return self.down("posterior", reports, _hand_down, only=above)[1]
+
+
+def _visit(
+    visitor: Visitor,
+    ref: Readable,
+    one: Pass,
+    below: list[Outcome[Any]],
+    above: Parcel | None,
+    number: int,
+    *arguments: Any,
+) -> Outcome[Any]:
+    return visitor(Visit(ref, one, tuple(below), above, number), *arguments)
+
+
+def _sent(parent: Outcome[Any], side: int) -> Parcel:
+    return parent.sent[side]
+
+
+def _alone(visited: Outcome[Result]) -> Outcome[Result]:
+    return Outcome(visited.result)
+
+
+def _hand_down(at: Visit) -> Outcome[None]:
+    return outcome(None, *at.pose().problem.posteriors(at.given))
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """A model's upward passes: each one's walk with its reports, and the task of the Solution."""
+
+    passes: list[tuple[Walk, dict[int, TaskRef]]]
     solution: TaskRef
 
 
-def add_reports(
-    graph: Graph, store: Store, one: Pass, index: tuple[int, ...]
-) -> dict[int, TaskRef]:
-    """Add one pass, and return each part's report."""
-    if one.tol:
-        sums = add_sums(graph, index, store.part(0), one, store.manifest.n_sites)
-        return {0: graph.add("report", index, Report, Parcel(), sums)}
-    outline, made = store.manifest.outline, dict[int, TaskRef]()
-    for part in reversed(range(len(outline))):
-        children = [made[child] for child in outline.children(part)]
-        step = "merge" if children else "subtree"
-        made[part] = graph.add(step, (*index, part), report, store.part(part), one, *children)
-    return made
+def add_upward(walks: list[Walk]) -> Conditioned:
+    """Add each walk's reports, and the estimate of the mean from all their roots."""
+    first, passes = walks[0], [(walk, walk.one.solver.add_reports(walk)) for walk in walks]
+    design = design_for(first.one.model, first.store.manifest.header)
+    roots = (reports[0] for _, reports in passes)
+    return Conditioned(passes, first.graph.add("solve", first.index, _solve, design, *roots))
 
 
-def add_upward(
-    graph: Graph,
-    store: Store,
-    model: Model,
-    tag: int = 0,
-    *,
-    latent: bool = False,
-    hidden: Fold | None = None,
-) -> Upward:
-    """Add a task for each subtree and each merge. `tag` tells models apart in one graph."""
-    every_pass = passes(model, store.manifest, latent, hidden)
-    reports = [add_reports(graph, store, one, (tag, k)) for k, one in enumerate(every_pass)]
-    design = design_for(model, store.manifest.header)
-    solution = graph.add("solve", (tag,), solve_roots, design, *(made[0] for made in reports))
-    return Upward(every_pass, reports, solution)
-
-
-def solve_roots(design: Design, *roots: Report) -> Solution:
-    """Estimate the mean from every pass's root."""
-    return solve(functools.reduce(operator.add, (root.sums for root in roots)), design)
-
-
-def add_downward(
-    graph: Graph,
-    store: Store,
-    step: str,
-    index: tuple[int, ...],
-    reports: dict[int, TaskRef] | None,
-    visit: Callable[..., tuple[Any, ...]],
-    *arguments: Any,
-    buckets: bool = True,
-) -> tuple[dict[int, TaskRef], dict[int, TaskRef | None]]:
-    """Add a task visit(ref, *arguments, given, *children's reports) for each part.
-
-    It returns its own result and then, above the buckets, what each child is given. The root
-    is given None. Returns each part's task, and what each part is given.
-    """
-    outline = store.manifest.outline
-    visits: dict[int, TaskRef] = {}
-    givens: dict[int, TaskRef | None] = {0: None}
-    for part in range(len(outline)):
-        children = outline.children(part)
-        if not children and not buckets:
-            continue
-        below = [reports[child] for child in children] if reports else []
-        visits[part] = graph.add(
-            step, (*index, part), visit, store.part(part), *arguments, givens[part], *below
-        )
-        for side, child in enumerate(children, start=1):
-            givens[child] = graph.add(
-                f"{step}-given", (*index, child), operator.getitem, visits[part], side
-            )
-    return visits, givens
-
-
-def split_posterior(
-    ref: PartRef, one: Pass, given: Parcel | None, *children: Report
-) -> tuple[Any, ...]:
-    """Visit a top node, for nothing but its children's posteriors."""
-    kept = pose(ref, one, [child.message for child in children]).problem.posterior(received(given))
-    return None, *handed_down(kept, 2)
-
-
-def handed_down(kept: Work, children: int) -> list[Parcel]:
-    """Return the posterior that each of a part's children is given."""
-    return [Parcel(*vars(posterior_of(kept, node + 1)).values()) for node in range(children)]
-
-
-def received(given: Parcel | None) -> Posterior | None:
-    """Undo `handed_down`."""
-    return None if given is None else Posterior(*given.open())
-
-
-def residual_mixing(solution: Solution, replicates: int) -> Floats:
-    """Return the combinations of (regressors, replicates) that are each replicate's residuals."""
-    return np.vstack([-np.outer(solution.coefficients, np.ones(replicates)), np.eye(replicates)])
-
-
-def where_to_run(store: Store) -> str:
-    """One part needs no scheduler, and may use every core through BLAS."""
-    if tolerance_of(store.manifest):
-        return "anywhere" if needs_workers(store.manifest.n_sites) else "threads"
-    return "caller" if len(store.manifest.splits) == 1 else "anywhere"
+def _solve(design: Design, first: Outcome[Sums], *others: Outcome[Sums]) -> Solution:
+    return solve(sum((root.result for root in others), first.result), design)

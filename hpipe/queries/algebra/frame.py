@@ -13,7 +13,9 @@ from typing import NamedTuple
 from hpipe.arrays import Floats
 from hpipe.engine.covariance import Covariance
 from hpipe.jit import compiled
-from hpipe.model.geometry import EARTH_RADIUS_KM
+from hpipe.model.geometry import on_sphere
+
+_on_sphere = compiled(on_sphere)
 
 
 class Frame(NamedTuple):
@@ -54,10 +56,7 @@ def place(frame: Frame, kernel: Covariance, query: Query, side: int, given: Floa
     if frame.sphere:
         if abs(given[i, 1]) > 90 + 1e-6 or abs(given[i, 0]) > 720:
             return False
-        longitude, latitude = math.radians(given[i, 0] % 360), math.radians(given[i, 1])
-        ring = EARTH_RADIUS_KM * math.cos(latitude) * (abs(given[i, 1]) < 90)
-        rows[side, 0], rows[side, 1] = ring * math.cos(longitude), ring * math.sin(longitude)
-        rows[side, 2] = EARTH_RADIUS_KM * math.sin(latitude)
+        rows[side, 0], rows[side, 1], rows[side, 2] = _on_sphere(given[i, 0], given[i, 1])
     for axis in range(len(kernel.metrics)):
         spot = 0.0
         for k in range(d):

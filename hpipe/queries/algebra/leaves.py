@@ -10,17 +10,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, block_between, fill
-from hpipe.engine.layout import MEAN, PIVOT, SPREAD, Work
+from hpipe.engine.covariance import Covariance, fill
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.engine.primitives.views import block, matrix, room
-from hpipe.engine.problem import Posterior, Problem, singular
 from hpipe.jit import compiled, entry
 from hpipe.queries.algebra.frame import Frame, Query, finish, place
-from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
+from hpipe.tree.tree import INNER, LEAF, Tree
 
 #: The columns of `nodes`. A leaf has no children: LOW is -1. SLOTS and NUMBERS are starts.
 PARENT, LOW, HIGH, AXIS, OWN, GIVEN, SLOTS, NUMBERS = range(8)
@@ -70,33 +67,23 @@ def join(trees: list[Tree], children: list[list[int]], axes: int, c: int, scales
     return Leaves(nodes, cuts, scales, every_slot, np.zeros(0))
 
 
-def keep_part(out: Floats, problem: Problem, given: Posterior | None) -> Work:
-    """Fill in the numbers of one part's nodes, and return its posterior."""
-    tree, kernel, data = problem.tree, problem.kernel, problem.data
-    kept, work = problem.posterior_and_pivots(given)
-    ends = np.cumsum(lengths_of(tree, data.scaled.shape[1], data.columns.shape[1]))
-    for index, (node, numbers) in enumerate(zip(tree.nodes, np.split(out, ends), strict=False)):
-        if node["kind"] == INNER:
-            numbers[:] = _upper(work.get(index, PIVOT))
-        if node["kind"] in (INNER, OPEN):
-            continue
-        b, own = node["n_given"], node["own"] + np.arange(node["n_own"])
-        front = np.concatenate([tree.members[node["given"] :][:b], own])
-        points, field = data.scaled[front].T, data.columns[front]
-        field[:b] += kept.get(index, MEAN)
-        root = block_between(kernel, points, points)
-        root.flat[:: len(root) + 1] += np.concatenate([np.full(b, kernel.jitter), data.noise[own]])
-        try:
-            root = cholesky(root.T, lower=True, overwrite_a=True, check_finite=False).T
-        except np.linalg.LinAlgError:
-            raise singular(kernel) from None
-        white = solve_triangular(root, field, trans="T", check_finite=False)
-        head = int(room(len(points) + white.shape[1], len(front)))
-        numbers[:head].reshape(-1, int(room(1, len(front))))[:, : len(front)] = [*points, *white.T]
-        spread = kept.get(index, SPREAD) * (1 - np.eye(b) / 2)
-        numbers[head : len(numbers) - _trapezoid(b, b)] = _upper(root)
-        numbers[len(numbers) - _trapezoid(b, b) :] = _upper(spread)
-    return kept
+class PartKeeper:
+    """Packs the factors of one part's nodes, which take these lengths, into `out`."""
+
+    def __init__(self, out: Floats, lengths: Ints) -> None:
+        self._numbers = np.split(out, np.cumsum(lengths))
+
+    def inner(self, index: int, pivot: Floats) -> None:
+        self._numbers[index][:] = _upper(pivot)
+
+    def leaf(
+        self, index: int, points: Floats, white: Floats, upper: Floats, root: Floats, spread: Floats
+    ) -> None:
+        numbers, f = self._numbers[index], len(white)
+        head = int(room(len(points) + white.shape[1], f))
+        numbers[:head].reshape(-1, int(room(1, f)))[:, :f] = [*points, *white.T]
+        halved = spread * (1 - np.eye(len(spread)) / 2)
+        np.concatenate([_upper(upper), _upper(root), _upper(halved)], out=numbers[head:])
 
 
 def _upper(square: Floats) -> Floats:

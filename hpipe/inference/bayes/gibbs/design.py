@@ -25,7 +25,8 @@ from hpipe.model.model import Model
 from hpipe.model.parameters import kind_of, parameters, with_parameters
 from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
 from hpipe.pipeline.predict.routing import report_gaps
-from hpipe.pipeline.solvers.problems import covariates_of, design_for, tolerance_of
+from hpipe.pipeline.solvers.conditioning import solver_of
+from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
@@ -112,7 +113,7 @@ def setting_of(
         np.vstack([points, wanted]),
         len(points),
         priors,
-        tolerance_of(manifest) or 1.0,
+        solver_of(manifest).tolerance or 1.0,
     )
     noise = scipy.stats.invgamma(0.5, scale=1e-6 * (units_of(model, header)["nugget"] or 1.0))
     setting = Setting(

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpipe.arrays import Floats
+from hpipe.engine.primitives.factors import INVERSE
 from hpipe.errors import NumericalError
 from hpipe.hodlr.matrix import Factor
 from hpipe.hodlr.posterior import UNSEEN, conditioned
-from hpipe.hodlr.symmetric import INVERSE
 from hpipe.inference.bayes.gibbs.curve import Curve, Shape, inverse_gamma
 from hpipe.inference.bayes.metropolis import Proposals, peak_of
 from hpipe.model.kernels import Kernel

@@ -23,11 +23,19 @@ from scipy.linalg import lapack, qr, solve_triangular
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import block_between
 from hpipe.engine.front import NOISE_FLOOR
-from hpipe.engine.problem import singular
-from hpipe.hodlr.symmetric import INVERSE, PLAIN, TRANSPOSED
-from hpipe.operators.updates import Stretch, root_of_update
-from hpipe.pipeline.solvers.problems import Posed
+from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED, Stretch, root_of_update
+from hpipe.engine.problem import TreeProblem, singular
 from hpipe.tree.tree import LEAF, OPEN
+
+
+class SquareRoot(NamedTuple):
+    """A factor whose row order[i] is row i of what `apply` multiplies by, times its scale."""
+
+    apply: Callable[[Floats, int], Floats]
+    #: log |det| of what `apply` multiplies by.
+    logdet: float
+    order: Ints
+    scales: Floats
 
 
 class Step(NamedTuple):
@@ -76,15 +84,17 @@ class Rising(NamedTuple):
     loading: Floats
 
 
-def factor_part(posed: Posed, ids: Ints, children: list[Rising]) -> tuple[list[Step], Rising]:
-    """Return a part's steps, children first. `ids` name its observed rows."""
-    tree, kernel, scaled = posed.part.tree, posed.problem.kernel, posed.problem.data.scaled
+def factor_part(
+    problem: TreeProblem, points: Ints, noises: Floats, ids: Ints, children: list[Rising]
+) -> tuple[list[Step], Rising]:
+    """Return a part's steps, children first, from each observed row's point, noise and id."""
+    tree, kernel, scaled = problem.tree, problem.kernel, problem.data.scaled
     rising, steps = dict(enumerate(children, start=1)), []
     for index in np.flatnonzero(tree.nodes["kind"] != OPEN)[::-1].tolist():
         node = tree.nodes[index]
         s, b = int(node["n_own"]), int(node["n_given"])
-        rows = slice(*np.searchsorted(posed.pooled.points, [node["own"], node["own"] + s]))
-        sited, noise, leaf = posed.pooled.points[rows], posed.noise[rows], node["kind"] == LEAF
+        rows = slice(*np.searchsorted(points, [node["own"], node["own"] + s]))
+        sited, noise, leaf = points[rows], noises[rows], node["kind"] == LEAF
         front = scaled[
             np.r_[tree.members[node["given"] :][:b], sited if leaf else node["own"] + np.arange(s)]
         ].T

@@ -1,0 +1,49 @@
+"""Conditioning a model on a store: the choice of a solver, and the passes up to the root."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from hpipe.model.model import Model
+from hpipe.pipeline.memory import MOST_REPLICATES
+from hpipe.pipeline.solvers.hodlr import HodlrSolver
+from hpipe.pipeline.solvers.interface import Solver
+from hpipe.pipeline.solvers.problems import Fold, Pass
+from hpipe.pipeline.solvers.tree import TreeSolver
+from hpipe.pipeline.solvers.walk import Conditioned, Walk, add_upward
+from hpipe.runtime.graph import Graph, Where
+from hpipe.store.manifest import Manifest
+from hpipe.store.store import Store
+from hpipe.tree.methods import HODLR
+
+#: The methods that have a solver of their own. The others are trees.
+_SOLVERS: dict[type, Callable[[Any], Solver]] = {HODLR: HodlrSolver}
+
+
+def solver_of(manifest: Manifest) -> Solver:
+    make = _SOLVERS.get(type(manifest.method))
+    return make(manifest.method) if make else TreeSolver()
+
+
+def where_to_run(store: Store) -> Where:
+    return solver_of(store.manifest).where(store.manifest)
+
+
+def condition(
+    graph: Graph,
+    store: Store,
+    model: Model,
+    tag: int = 0,
+    *,
+    latent: bool = False,
+    hidden: Fold | None = None,
+) -> Conditioned:
+    """Add the passes that cover every replicate with data. `tag` tells models apart in a graph."""
+    solver = solver_of(store.manifest)
+    passes = [
+        Pass(model, group[start : start + MOST_REPLICATES], solver, latent, hidden)
+        for group in store.manifest.groups
+        for start in range(0, len(group), MOST_REPLICATES)
+    ]
+    return add_upward([Walk(graph, store, one, (tag, k)) for k, one in enumerate(passes)])

@@ -1,0 +1,82 @@
+"""The tree's solver: each subtree, and each merge above them, is a task of the engine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from hpipe.arrays import Floats, Ints
+from hpipe.engine.problem import TreeProblem
+from hpipe.engine.square_root import Rising, SquareRoot, Step, applier, factor_part
+from hpipe.model.mean import Sums
+from hpipe.pipeline.memory import require
+from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
+from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.problems import Posed, pose
+from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Visit, Walk, outcome
+from hpipe.runtime.graph import Where, one_blas_thread
+from hpipe.store.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class TreeSolver:
+    """Exact algebra on the stored tree, of which one leaf is dense algebra."""
+
+    tolerance: float = 0.0
+
+    def where(self, manifest: Manifest) -> Where:
+        """One part needs no scheduler, and may use every core through BLAS."""
+        return "caller" if len(manifest.splits) == 1 else "anywhere"
+
+    def problem(self, posed: Posed) -> TreeProblem:
+        return posed.on_tree
+
+    def add_reports(self, walk: Walk) -> dict[int, TaskRef]:
+        return walk.up("subtree", report)
+
+    def add_gradient(self, conditioned: Conditioned, objective: Objective) -> TaskRef:
+        shares = []
+        for walk, reports in conditioned.passes:
+            visits, _ = walk.down(
+                "gradient", reports, differentiate, objective, conditioned.solution
+            )
+            shares += walk.results(visits)
+        return walk.graph.add("sum", walk.index, total_gradient, *shares)
+
+    def square_root(self, walk: Walk) -> SquareRoot:
+        manifest = walk.store.manifest
+        need = 8.0 * sum(cost[4] for cost in manifest.costs)
+        require(need, "The covariance operator", "use a cheaper method, or fewer sites")
+        visits = walk.results(walk.up("factor", _factor))
+        found = walk.graph.compute(visits, "factor", where=self.where(manifest))
+        ids, scales, nested = zip(*(one.result for one in found), strict=True)
+        every_id = np.concatenate(ids)
+        rows = np.argsort(every_id)
+        steps = [
+            step._replace(ids=np.searchsorted(every_id, step.ids, sorter=rows))
+            for steps in nested
+            for step in steps
+        ]
+        apply = applier(steps)
+        if len(steps) > 1:  # small blocks lose by BLAS's threads
+            apply = one_blas_thread()(apply)
+        logdet = sum(step.logdet for step in steps)
+        return SquareRoot(apply, logdet, np.arange(len(rows)), np.concatenate(scales)[rows])
+
+
+def report(at: Visit) -> Outcome[Sums]:
+    """Factorize a part, with its children's messages. Returns the sums of all under it."""
+    posed = at.pose()
+    message, gram, logdet = posed.on_tree.message(posed.regressors.shape[1], at.one.latent)
+    return outcome(sum((child.result for child in at.below), posed.sums(gram, logdet)), message)
+
+
+def _factor(at: Visit) -> Outcome[tuple[Ints, Floats, list[Step]]]:
+    posed, children = pose(at.ref, at.one), [Rising(*child.sent[0].open()) for child in at.below]
+    own = slice(posed.first_own, None)
+    steps, rising = factor_part(
+        posed.on_tree, posed.pooled.points, posed.noise, posed.ids, children
+    )
+    return outcome((posed.ids[own], posed.factors[own], steps), rising)
