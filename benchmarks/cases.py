@@ -14,6 +14,7 @@ import hpipe
 from benchmarks import fields
 from benchmarks.fields import CLEAN, NOISY, ROUGH, Field
 from benchmarks.globe import Globe
+from benchmarks.timing import CORES
 
 RADIUS = 6371.0
 
@@ -49,6 +50,7 @@ class Case:
             cov_fct_shape=self.nu,
             gp_approx="vecchia",
             num_neighbors=neighbours,
+            num_parallel_threads=CORES,
         )
 
     def gpboost_parameters(self, stretch: float = 1.0) -> np.ndarray:

@@ -83,9 +83,9 @@ def table() -> None:
     for rho, precision in ((0.25, 30), (0.25, 2), (2, 30), (2, 2)):
         x, y, lengths = *simulated(rho, precision), {"draws": 700, "warmup": 100}
         dense_seconds, dense = once(
-            lambda x=x, y=y, lengths=lengths: dense_sampler(x, y, **lengths)
+            lambda x=x, y=y, lengths=lengths: dense_sampler(x, y, **lengths), "dense"
         )
-        seconds, found = once(lambda x=x, y=y, lengths=lengths: ours(x, y, **lengths))
+        seconds, found = once(lambda x=x, y=y, lengths=lengths: ours(x, y, **lengths), "hpipe")
         fast = np.vstack([np.log([found[name].values[0] for name in PRIORS]), found.f.values[0].T])
         squares = sum(
             one.var(axis=1) / [effective_size(row[None]) for row in one] for one in (dense, fast)

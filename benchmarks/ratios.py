@@ -90,8 +90,8 @@ def fit() -> None:
         with hpipe.cluster(CORES):
             return hpipe.fit(unknown, case.prepare(None, "balanced"))
 
-    seconds, found = once(ours)
-    rival = once(lambda: case.gpboost(30).fit(case.values))[0]
+    seconds, found = once(ours, "hpipe")
+    rival = once(lambda: case.gpboost(30).fit(case.values), "GPBoost")[0]
     print(found, f"hpipe {seconds:.1f} s, GPBoost {rival:.1f} s", sep="\n")
     at_least("whole fit, GPBoost-30 / hpipe", rival / seconds, 5)
     with hpipe.cluster(CORES):
@@ -118,13 +118,14 @@ def kriging() -> None:
             seconds, ours = once(
                 lambda case=case, obs=obs, targets=targets: hpipe.krige(
                     case.model(), obs, targets
-                ).compute()
+                ).compute(),
+                "hpipe",
             )
         options = {"y": case.values, "cov_pars": case.gpboost_parameters(), "predict_var": True}
         predict = functools.partial(
             case.gpboost(30).predict, gp_coords_pred=targets[:few], **options
         )
-        rival, theirs = once(predict)
+        rival, theirs = once(predict, "GPBoost")
         print(f"{field.name}: {len(targets) / seconds:,.0f} against {few / rival:,.0f} sites/s")
         at_least(
             f"kriging rate / GPBoost-30's, {field.name}", len(targets) / seconds / (few / rival), 20

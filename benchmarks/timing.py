@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import os
 import platform
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy.linalg.blas import dgemm
 from threadpoolctl import threadpool_limits
 
@@ -22,16 +25,42 @@ def fresh() -> float:
     return 1 + 1e-6 * next(_calls)
 
 
-def once(call: Callable[[], object]) -> tuple[float, object]:
-    began = time.perf_counter()
+def _processor_seconds() -> float:
+    """Return the time that this process and its workers have spent on any core."""
+    total = time.process_time()
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            total += sum(child.cpu_times()[:4])
+    return total + sum(os.times()[2:4])
+
+
+def _timed(call: Callable[[], object]) -> tuple[float, float, object]:
+    before, began = _processor_seconds(), time.perf_counter()
     result = call()
-    return time.perf_counter() - began, result
+    seconds = time.perf_counter() - began
+    return seconds, _processor_seconds() - before, result
+
+
+def once(call: Callable[[], object], name: str = "") -> tuple[float, object]:
+    """Return a call's seconds and its result. A named call prints how many cores it kept busy."""
+    seconds, processor, result = _timed(call)
+    if name:
+        print(f"processor time / wall time: {name} {processor / seconds:.2f}")
+    return seconds, result
 
 
 def side_by_side(calls: Mapping[str, Callable[[], object]], rounds: int = 3) -> dict[str, float]:
-    """Return each call's median seconds. They take turns, so a slow spell falls on all alike."""
-    times = [[once(call)[0] for call in calls.values()] for _ in range(rounds)]
-    return dict(zip(calls, np.median(times, axis=0).tolist(), strict=True))
+    """Return each call's median seconds. They take turns, so a slow spell falls on all alike.
+
+    Each side's processor time over its wall time is printed, so that an idle core shows. One
+    round is a warm-up, and prints nothing.
+    """
+    times = np.array([[_timed(call)[:2] for call in calls.values()] for _ in range(rounds)])
+    wall, processor = times.sum(axis=0).T
+    if rounds > 1:
+        busy = (f"{name} {cores:.2f}" for name, cores in zip(calls, processor / wall, strict=True))
+        print("processor time / wall time:", ", ".join(busy))
+    return dict(zip(calls, np.median(times[:, :, 0], axis=0).tolist(), strict=True))
 
 
 def dgemm_rate() -> float:
