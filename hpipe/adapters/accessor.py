@@ -36,10 +36,13 @@ class Accessor:
         model: Model | None = None,
         *,
         noise: bool = False,
+        within: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         obs = self.prepare(**options)
-        return krige(completed(model or Model(Matern()), obs), obs, targets, noise=noise)
+        return krige(
+            completed(model or Model(Matern()), obs), obs, targets, noise=noise, within=within
+        )
 
     def fill(self, model: Model | None = None, **options: Any) -> xr.Dataset:
         """Return a lazy Dataset of `filled`, the field with its gaps kriged, and `sd`.

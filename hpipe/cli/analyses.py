@@ -10,40 +10,45 @@ import numpy as np
 import xarray as xr
 
 import hpipe
+from hpipe import limits
 from hpipe.cli.steps import read_result, say
 from hpipe.errors import HpipeError
+from hpipe.model.checks import finite
 from hpipe.model.model import Model
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.reuse import output_at
+from hpipe.readers.horizontal import naming_axes
+from hpipe.writers.formats import FORMATS, check_suffix
 from hpipe.writers.output import Output
 
 
 def _stored(
     step: str,
-    path: str | Path | None,
-    overwrite: bool,
-    inputs: tuple[Any, ...],
-    compute: Callable[[str | None], xr.Dataset],
+    output: Output,
+    compute: Callable[[str], xr.Dataset],
 ) -> xr.Dataset:
-    """Return the result at the path, after computing it if need be with a ledger beside it."""
-    if path is None:
-        return compute(None)
-    output = Output(path, key_of(step, *inputs), overwrite)
+    """Return an output's result, after computing it if need be with a ledger beside it."""
     if output.is_done():
-        say(f"{path} is up to date")
+        say(f"{output.path} is up to date")
     else:
         ledger = output.beside("ledger")
         output.write(compute(ledger.url), step)
         ledger.remove("")
-    return read_result(path)
+    return read_result(output.place.url)
 
 
 def validate(
     model: Model, obs: Observations, path: str | Path | None, overwrite: bool, **options: Any
 ) -> xr.Dataset:
-    inputs = (store_of(obs), model, options)
+    if path is None:
+        return hpipe.cross_validate(model, obs, **options)
+    sites = targets_for(store_of(obs), None)
     return _stored(
-        "validate", path, overwrite, inputs, lambda _: hpipe.cross_validate(model, obs, **options)
+        "validate",
+        output_at(sites, path, overwrite, ("validate", store_of(obs), model, options)),
+        lambda _: naming_axes(hpipe.cross_validate(model, obs, **options), sites.geometry),
     )
 
 
@@ -58,11 +63,18 @@ def values_of(name: str, span: Any) -> list[float]:
     """Return a list of numbers, "a,b,c", "first:last:count" or "first:last:count:log" as a list."""
     try:
         if not isinstance(span, str) or ":" not in span:
-            return [float(value) for value in (span.split(",") if isinstance(span, str) else span)]
+            if isinstance(span, str):
+                return [float(value) for value in span.split(",")]
+            return [finite(f"A value of {name}", value) for value in span]
         first, last, count, *scale = span.split(":")
         spread: Any = {(): np.linspace, ("log",): np.geomspace}[tuple(scale)]
-        return list(spread(float(first), float(last), int(count)).tolist())
-    except (KeyError, TypeError, ValueError):
+        size = int(count) if float(count) <= limits.MOST_MODELS else int(float(count))
+        limits.at_most(size, limits.MOST_MODELS, f"values of {name}")
+        with np.errstate(all="ignore"):
+            return list(spread(float(first), float(last), size).tolist())
+    except HpipeError:
+        raise
+    except (KeyError, TypeError, ValueError, OverflowError):
         raise HpipeError(
             f"The values of {name} are {span!r}. Give a list, 0.1:2:20, or 0.1:2:20:log."
         ) from None
@@ -78,12 +90,15 @@ def sweep(
     **options: Any,
 ) -> xr.Dataset:
     grid = {name: values_of(name, span) for name, span in (over or {}).items()}
-    inputs = (store_of(obs), models, list(grid.items()), options)
+    limits.check_sweep(grid.values())
+    if path is None:
+        return hpipe.sweep(models, obs, over=grid, **options)
+    if FORMATS[check_suffix(path)].is_map:
+        raise HpipeError(f"A sweep is not a map. End {path} in .zarr, .nc, .csv or .parquet.")
+    key = key_of("sweep", store_of(obs), models, list(grid.items()), options)
     return _stored(
         "sweep",
-        path,
-        overwrite,
-        inputs,
+        Output(path, key, overwrite),
         lambda store: hpipe.sweep(models, obs, store=store, over=grid, **options),
     )
 
@@ -91,12 +106,9 @@ def sweep(
 def mcmc(
     model: Model, obs: Observations, path: str | Path, overwrite: bool, **options: Any
 ) -> xr.Dataset:
-    inputs = (store_of(obs), model, options)
     return _stored(
         "mcmc",
-        path,
-        overwrite,
-        inputs,
+        Output(path, key_of("mcmc", store_of(obs), model, options), overwrite),
         lambda store: hpipe.mcmc(model, obs, store=store, **options),
     )
 

@@ -12,13 +12,16 @@ from typing import Any
 
 import hpipe
 from hpipe.cli import analyses, steps
+from hpipe.cli.targets import targets_from
 from hpipe.errors import HpipeError
 from hpipe.model.model import Model, kernel_named
 from hpipe.pipeline import memory
 from hpipe.pipeline.observations import store_of
+from hpipe.readers.files import paths_of
+from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
 from hpipe.store.store import mark_of
-from hpipe.writers.output import check_suffix
+from hpipe.writers.formats import check_suffix
 
 
 def _computing(options: Namespace) -> AbstractContextManager[None]:
@@ -43,13 +46,28 @@ def pairs(items: list[str], option: str, example: str) -> dict[str, str]:
     return found
 
 
-def _targets(text: str | None) -> Any:
-    if text is None or os.path.exists(text) or "=" not in text or "://" in text:
-        return text
-    axes = pairs(text.split(","), "--at", "lon=0:360:0.5,lat=-90:90:0.5")
-    return hpipe.grid(
-        **{name: [_number_or_name(one) for one in span.split(":")] for name, span in axes.items()}
-    )
+def _is_grid(text: str) -> bool:
+    return "=" in text and "://" not in text and not os.path.exists(os.path.expanduser(text))
+
+
+def _targets(options: Namespace) -> Any:
+    if options.at is None or not _is_grid(options.at):
+        return targets_from(options.at, options.crs)
+    axes = pairs(options.at.split(","), "--at", "lon=0:360:0.5,lat=-90:90:0.5")
+    spans = {name: [*map(_number_or_name, span.split(":"))] for name, span in axes.items()}
+    return targets_from(spans, options.crs)
+
+
+def execute(options: Namespace) -> None:
+    """Run a command, unless its output would harm something that it reads."""
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    if "out" in given and options.command not in ("run", "demo"):
+        reads = [given[name] for name in ("store", "model", "start", "result") if name in given]
+        if "at" in given and not _is_grid(options.at):
+            reads += paths_of(options.at)
+        reads += [*given.get("more", ()), *paths_of(given.get("within"))]
+        check_apart(Place(options.out), reads)
+    globals()[options.command](options)
 
 
 def demo(options: Namespace) -> None:
@@ -88,6 +106,8 @@ def prepare(options: Namespace) -> None:
     )
     given = {name: getattr(options, name) for name in same}
     given["select"] = pairs(options.select, "--select", "level=500")
+    if options.crs is not None:
+        given["crs"] = options.crs
     if options.error is not None:
         given["error"] = _number_or_name(options.error)
     if options.scales is not None:
@@ -171,14 +191,15 @@ def fit(options: Namespace) -> None:
 
 def krige(options: Namespace) -> None:
     check_suffix(options.out)
-    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options.at)
+    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options)
+    given = {"noise": options.noise, "within": options.within}
     with _computing(options):
-        steps.krige(model, obs, targets, options.out, options.overwrite, noise=options.noise)
+        steps.krige(model, obs, targets, options.out, options.overwrite, **given)
 
 
 def simulate(options: Namespace) -> None:
     check_suffix(options.out)
-    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options.at)
+    obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options)
     given = {
         "draws": options.draws,
         "seed": options.seed,

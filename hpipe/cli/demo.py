@@ -12,6 +12,7 @@ import xarray as xr
 import hpipe
 from hpipe.cli import steps
 from hpipe.errors import HpipeError
+from hpipe.files import local_path
 from hpipe.pipeline.keys import key_of
 from hpipe.plots import maps
 from hpipe.writers.output import Output
@@ -48,7 +49,7 @@ def _clouds(sst: xr.DataArray) -> xr.DataArray:
 
 def run_demo(out: str, overwrite: bool, computing: AbstractContextManager[None]) -> None:
     """Convert, prepare, fit, validate, krige and draw."""
-    folder, began, sst = Path(out).expanduser(), time.perf_counter(), _anomalies()
+    folder, began, sst = local_path(out), time.perf_counter(), _anomalies()
     hidden = _clouds(sst)
     seen = sst.where(~hidden)
     source = Output(folder / "sst.zarr", key_of("demo source"), overwrite)

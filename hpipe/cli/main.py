@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings(), progress.shown(not getattr(options, "quiet", False)):
             warnings.showwarning = _show_warning
-            getattr(commands, options.command)(options)
+            commands.execute(options)
         sys.stdout.flush()
     except HpipeError as error:
         print(f"hpipe: error: {error}", file=sys.stderr)

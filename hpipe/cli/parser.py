@@ -63,6 +63,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command("krige", "predict, with standard deviations", "store", "model")
     _target_options(add)
+    add("--within", metavar="PATH", help="polygons or a mask; targets outside are left empty")
 
     add = command("simulate", "draw the field, conditional on the observations", "store", "model")
     _target_options(add)
@@ -83,7 +84,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add("--folds", type=int, default=5, metavar="N", help="sets of blocks (default: 5)")
     add("--seed", type=int, default=0, help="for dealing the blocks (default: 0)")
-    add("--out", metavar="OUT", help="keep the predictions: .zarr, .nc, .csv or .parquet")
+    add("--out", metavar="OUT", help="keep the predictions, in any format of krige's")
     add("--accuracy", action="store_true", help="compare the methods with dense algebra instead")
 
     add = command("sweep", "print the log-likelihoods of many models", "store", "model")
@@ -112,7 +113,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 _POSITIONAL = {
     "workflow": "a TOML file",
-    "source": "zarr, netCDF or a table, or a quoted pattern such as 'sst_*.nc'",
+    "source": "a grid, table or GIS file, or a quoted pattern such as 'sst_*.nc'",
     "store": "the prepared store",
     "model": "a JSON model, as `hpipe fit` writes",
     "result": "a prepared store, or what another command wrote",
@@ -125,6 +126,7 @@ def _source_options(add: Any) -> None:
         "--coords", metavar="X,Y", help="the coordinates (default: found by name and CF attributes)"
     )
     add("--geometry", metavar="G", help="sphere (default for longitude and latitude) or plane")
+    add("--crs", help="the reference system, such as EPSG:32632, if the source states none")
     add("--replicates", metavar="DIM", help="the dimension of independent realisations")
     add("--anomalies", action="store_true", help="remove each site's mean over the replicates")
     add("--covariates", metavar="A,B", help="regressors for the mean")
@@ -177,10 +179,11 @@ def _model_options(add: Any) -> None:
 
 
 def _target_options(add: Any) -> None:
-    add("--out", required=True, metavar="OUT", help=".zarr, .nc, .csv or .parquet")
+    add("--out", required=True, metavar="OUT", help=".zarr, .nc, .tif, .gpkg, .csv or .parquet")
     add(
         "--at",
         metavar="TARGETS",
         help="a file, or a grid such as lon=0:360:0.5,lat=-90:90:0.5 (default: the source's grid)",
     )
+    add("--crs", help="the reference system of --at, such as EPSG:4326 (default: the store's)")
     add("--noise", action="store_true", help="add the nugget")

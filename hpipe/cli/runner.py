@@ -2,37 +2,77 @@
 
 from __future__ import annotations
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 import hpipe
-from hpipe import markup, plots
+from hpipe import limits, markup, plots
 from hpipe.cli import analyses, steps
 from hpipe.cli.report import Report
 from hpipe.cli.workflow import Workflow
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.reuse import blank
+from hpipe.readers.files import paths_of
+from hpipe.readers.within import confined
+from hpipe.store.overlap import check_apart
+from hpipe.store.place import Place
+from hpipe.writers.output import Output
+
+_OUTPUTS = {
+    "prepare": "observations.zarr",
+    "fit": "model.json",
+    "krige": "kriged{}",
+    "simulate": "simulated{}",
+    "validate": "validation.zarr",
+    "sweep": "sweep.zarr",
+    "mcmc": "mcmc.zarr",
+    "gibbs": "gibbs.zarr",
+    "report": "report.html",
+}
 
 
 def run_workflow(workflow: Workflow, overwrite: bool) -> None:
     """Prepare the source, and run each step that has not been run on the same input."""
-    folder = workflow.directory
-    report = Report(workflow.title, folder / "report.html", overwrite)
-    obs = hpipe.prepare(
-        workflow.source, folder / "observations.zarr", overwrite=overwrite, **workflow.reading
-    )
+    paths = _outputs(workflow)
+    reads = paths_of(workflow.inputs)
+    for path in paths.values():
+        check_apart(Place(path), reads)
+    report = Report(workflow.title, paths["report"], overwrite)
+    obs = hpipe.prepare(workflow.source, paths["prepare"], overwrite=overwrite, **workflow.reading)
     print(obs, flush=True)
     report.section("Observations", markup.table("", obs._facts().items()))
     if isinstance(store_of(obs).manifest.method, hpipe.Separators | hpipe.ChenStein):
         report.picture("The tree", plots.tree, obs)
     if workflow.model is not None:
-        targets_for(store_of(obs), workflow.targets)  # a mistake here should not wait for the fit
+        _check_maps(workflow, obs)
         run = _Run(workflow, obs, workflow.model, report, overwrite)
         for step, options in workflow.steps.items():
             if step != "prepare":
                 print(getattr(run, step)(**options), flush=True)
     report.write()
-    print(f"report: {folder / 'report.html'}")
+    print(f"report: {paths['report']}")
+
+
+def _outputs(workflow: Workflow) -> dict[str, Path]:
+    """Return what the workflow writes, by step."""
+    return {
+        step: workflow.directory / name.format(workflow.suffix)
+        for step, name in _OUTPUTS.items()
+        if step in (*workflow.steps, "prepare", "report")
+    }
+
+
+def _check_maps(workflow: Workflow, obs: Observations) -> None:
+    """A mistake in the targets, the polygons or the format should not wait for the fit."""
+    sites = targets_for(store_of(obs), workflow.targets)
+    with warnings.catch_warnings(action="ignore"):  # krige gives them
+        confined(sites, workflow.steps.get("krige", {}).get("within"))
+    for step in workflow.steps.keys() & {"krige", "simulate"}:
+        limits.check_drawn(workflow.steps[step].get("draws", 1), sites.size)
+        Output(_outputs(workflow)[step], "", overwrite=False).check(blank(sites))
 
 
 class _Run:
@@ -42,13 +82,13 @@ class _Run:
         self, workflow: Workflow, obs: Observations, model: Model, report: Report, overwrite: bool
     ) -> None:
         self.workflow, self.obs, self.report, self.overwrite = workflow, obs, report, overwrite
-        self.folder, self.written, self.model = workflow.directory, model, model
+        self.paths, self.written, self.model = _outputs(workflow), model, model
         if "fit" not in workflow.steps:
             report.section("Settings", model._repr_html_())
 
     def fit(self, **options: Any) -> str:
         self.model, summary = steps.fit(
-            self.written, self.obs, self.folder / "model.json", self.overwrite, **options
+            self.written, self.obs, self.paths["fit"], self.overwrite, **options
         )
         self.report.section("Fit", self.model._repr_html_(), summary)
         self.report.picture("The variogram", plots.variogram, self.obs, self.model)
@@ -60,7 +100,7 @@ class _Run:
         return text
 
     def _mapped(self, step: str, title: str, options: dict[str, Any]) -> str:
-        path = self.folder / f"{step}d{self.workflow.suffix}"
+        path = self.paths[step]
         getattr(steps, step)(
             self.model, self.obs, self.workflow.targets, path, self.overwrite, **options
         )
@@ -76,7 +116,7 @@ class _Run:
 
     def validate(self, **options: Any) -> str:
         result = analyses.validate(
-            self.model, self.obs, self.folder / "validation.zarr", self.overwrite, **options
+            self.model, self.obs, self.paths["validate"], self.overwrite, **options
         )
         self.report.section("Validation", text=(text := analyses.score_lines(result)))
         self.report.picture("Calibration", plots.calibration, result)
@@ -85,7 +125,7 @@ class _Run:
     def sweep(self, **options: Any) -> str:
         model, path = (
             self.written if options.get("profile") else self.model,
-            self.folder / "sweep.zarr",
+            self.paths["sweep"],
         )
         result = analyses.sweep(model, self.obs, path, self.overwrite, **options)
         self.report.section("Sweep", text=path.name)
@@ -94,7 +134,7 @@ class _Run:
 
     def mcmc(self, **options: Any) -> str:
         result = analyses.mcmc(
-            self.written, self.obs, self.folder / "mcmc.zarr", self.overwrite, **options
+            self.written, self.obs, self.paths["mcmc"], self.overwrite, **options
         )
         self.report.section("Posterior", text=(text := analyses.posterior_lines(result)))
         self.report.picture("The chains", plots.traces, result)
@@ -109,7 +149,7 @@ class _Run:
             self.written,
             self.obs,
             targets=self.workflow.targets,
-            store=self.folder / "gibbs.zarr",
+            store=self.paths["gibbs"],
             overwrite=self.overwrite,
             **options,
         )

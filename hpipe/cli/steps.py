@@ -6,6 +6,7 @@ import contextlib
 import json
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,20 @@ from typing import Any
 import xarray as xr
 
 import hpipe
+from hpipe import limits
 from hpipe.errors import HpipeError, StoreError, choices
-from hpipe.files import replacing, write_text
+from hpipe.files import local_path, parse_json, replacing, write_text
 from hpipe.model.model import Model, to_document
-from hpipe.pipeline.keys import key_of
+from hpipe.pipeline.keys import key_of, plain_targets
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.reuse import output_at
 from hpipe.readers.files import as_dataset
+from hpipe.readers.horizontal import naming_axes
+from hpipe.readers.within import confined
+from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
-from hpipe.writers.output import Output
+from hpipe.writers.formats import FORMATS
 
 
 def say(text: str) -> None:
@@ -60,13 +66,14 @@ def computing(
 
 def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Return the path of a file that is about to be written, if nothing is in the way."""
-    target = Path(path).expanduser()
+    target = local_path(path)
     if target.is_dir():
         raise StoreError(f"{path} is a folder. Give the name of a file.")
     if target.exists() and not overwrite:
         raise StoreError(
             f"{path} already exists. Choose another path, or replace it with --overwrite."
         )
+    check_no_store(Place(target))
     return target
 
 
@@ -82,7 +89,7 @@ def fit(
     """Fit a model into a file, and return it with its summary."""
     key = key_of("fit", store_of(obs), model, start, reml)
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        record = json.loads(Path(path).expanduser().read_text(encoding="utf-8"))["fit"]
+        record = parse_json(local_path(path).read_bytes())["fit"]
         if record["key"] == key and record["model"] == key_of(Model.load(path)) and not overwrite:
             say(f"{path} is up to date")
             return Model.load(path), "\n".join(record["summary"])
@@ -103,16 +110,19 @@ def krige(
     overwrite: bool,
     *,
     noise: bool = False,
+    within: Any = None,
 ) -> None:
     """Krige into a file or a zarr store."""
     store = store_of(obs)
-    output = Output(
-        path, key_of("krige", store, model, targets_for(store, targets), noise), overwrite
-    )
+    sites = targets_for(store, targets)
+    with warnings.catch_warnings(action="ignore"):  # krige gives them
+        inside = [] if within is None else [plain_targets(confined(sites, within))]
+    output = output_at(sites, path, overwrite, ("krige", store, model, sites, noise, *inside))
     if output.is_done():
         say(f"{path} is up to date")
     else:
-        output.write(hpipe.krige(model, obs, targets, noise=noise), "krige")
+        result = hpipe.krige(model, obs, targets, noise=noise, within=within)
+        output.write(naming_axes(result, sites.geometry), "krige")
 
 
 def simulate(
@@ -129,20 +139,19 @@ def simulate(
 ) -> None:
     """Simulate into a file or a zarr store."""
     store = store_of(obs)
-    key = key_of(
-        "simulate", store, model, targets_for(store, targets), draws, seed, noise, conditional
-    )
-    output, options = Output(path, key, overwrite), {"draws": draws, "seed": seed, "noise": noise}
+    sites, options = targets_for(store, targets), {"draws": draws, "seed": seed, "noise": noise}
+    limits.check_drawn(limits.count("draws", draws), sites.size)
+    inputs = ("simulate", store, model, sites, draws, seed, noise, conditional)
+    output = output_at(sites, path, overwrite, inputs)
     if output.is_done():
         say(f"{path} is up to date")
         return
     if conditional:
         result = hpipe.simulate(model, targets, given=obs, **options)  # type: ignore[arg-type]
     else:
-        sites = targets_for(store, targets)
         result = hpipe.simulate(model, sites, **options)  # type: ignore[arg-type]
     output.write(
-        result.to_dataset().assign_attrs(
+        naming_axes(result.to_dataset(), sites.geometry).assign_attrs(
             hpipe_version=hpipe.__version__, hpipe_model=result.attrs["hpipe_model"]
         ),
         "simulate",
@@ -151,7 +160,13 @@ def simulate(
 
 def read_result(path: str | Path) -> xr.Dataset:
     """Open what a step wrote. In a table, every column but the results is a label."""
-    result = as_dataset(path)
+    kind, result = FORMATS.get(Path(path).suffix.lower()), None
+    with contextlib.suppress(
+        AttributeError, OSError, ValueError, KeyError, TypeError, RuntimeError
+    ):
+        if kind and (module := kind.load()).key_in(address := Place(path).url):
+            result = module.read(address)
+    result = as_dataset(path) if result is None else result
     if (values := {"prediction", "sd", "observed", "simulation"}) & set(
         result
     ) and "chain" not in result.dims:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpipe import limits
 from hpipe.cli.analyses import values_of
+from hpipe.cli.targets import targets_from
 from hpipe.errors import HpipeError, choices
-from hpipe.files import check_version, read_text
+from hpipe.files import check_version, local_path, parse_toml, read_text
 from hpipe.inference.bayes.priors import check_prior
-from hpipe.model.checks import whole
+from hpipe.model.checks import positive, seed_of
 from hpipe.model.model import Model, from_document
-from hpipe.readers.targets import grid
 from hpipe.tree import methods
-from hpipe.writers.output import SUFFIXES
+from hpipe.writers.formats import FORMATS
 
 VERSION = 1
 _NUMBER, _NAMES = (int, float), (str, list)
@@ -26,7 +28,7 @@ STEPS: dict[str, dict[str, Any]] = {
     "prepare": {},
     "fit": {"reml": bool, "start": dict},
     "loglik": {"reml": bool},
-    "krige": {"noise": bool},
+    "krige": {"noise": bool, "within": str},
     "simulate": {"draws": int, "seed": int, "noise": bool, "conditional": bool},
     "validate": {"blocks": _NUMBER, "folds": int, "seed": int},
     "sweep": {"over": dict, "profile": bool, "reml": bool},
@@ -49,6 +51,7 @@ _TABLES: dict[str, dict[str, Any]] = {
         "value": str,
         "coords": _NAMES,
         "geometry": str,
+        "crs": (str, int),
         "replicates": str,
         "covariates": _NAMES,
         "error": (str, *_NUMBER),
@@ -58,7 +61,7 @@ _TABLES: dict[str, dict[str, Any]] = {
         "select": dict,
         "scales": dict,
     },
-    "targets": {"path": str, "grid": dict},
+    "targets": {"path": str, "grid": dict, "crs": (str, int)},
     "outputs": {"directory": str, "format": str},
     "cluster": {"workers": int, "memory": (str, int), "scheduler": str},
     **STEPS,
@@ -87,13 +90,15 @@ class Workflow:
     directory: Path
     suffix: str
     cluster: dict[str, Any]
+    #: The paths and patterns of everything that it reads.
+    inputs: tuple[str, ...]
 
 
 def read_workflow(path: str, source: str | None = None, out: str | None = None) -> Workflow:
     """Read a workflow, perhaps with another source or output folder."""
     text = read_text(path, "the workflow")
     try:
-        return _workflow(tomllib.loads(text), Path(path).expanduser(), source, out)
+        return _workflow(parse_toml(text), local_path(path), source, out)
     except tomllib.TOMLDecodeError as error:
         hint = " Write paths with / or in single quotes." if "\\" in text else ""
         raise HpipeError(f"{path} is not valid TOML: {error}. Mend that line.{hint}") from None
@@ -127,8 +132,14 @@ def _workflow(
     for name, table in tables.items():
         _check(table, _TABLES[name], f"[{name}]")
 
+    inputs = [str(path)]
+
     def beside(name: str) -> str:
-        return name if "://" in name else str(path.parent / Path(name).expanduser())
+        return name if "://" in name else str(path.parent / os.path.expanduser(name))
+
+    def read(name: str) -> str:
+        inputs.append(beside(name))
+        return inputs[-1]
 
     reading, written = tables["source"], tables["source"].pop("path", None)
     if not (source or written):
@@ -140,34 +151,36 @@ def _workflow(
     steps, model = _steps(document, tables), document.get("model")
     if model is not None and "path" in model:
         _check(model, {"path": str}, "a [model] that has a path")
-        model = Model.load(beside(model["path"]))
+        model = Model.load(read(model["path"]))
     elif model is not None:
         model = from_document(model)
     elif set(steps) - {"prepare"}:
         raise HpipeError('There is no model. Add [model] with, say, kernel = "matern".')
 
     targets, outputs = tables["targets"], tables["outputs"]
-    if len(targets) > 1:
+    if "path" in targets and "grid" in targets:
         raise HpipeError("[targets] has both a path and a grid. Keep one.")
-    suffix = "." + outputs.get("format", "zarr").lstrip(".")
-    if suffix not in SUFFIXES:
+    suffix = "." + outputs.get("format", "zarr").lstrip(".").lower()
+    if suffix not in FORMATS:
         raise HpipeError(
-            f"Unknown format {suffix[1:]!r}. {choices(suffix[1:], [one[1:] for one in SUFFIXES])}"
+            f"Unknown format {suffix[1:]!r}. {choices(suffix[1:], [one[1:] for one in FORMATS])}"
         )
+    FORMATS[suffix].load()
+    if "within" in tables["krige"]:
+        tables["krige"]["within"] = read(tables["krige"]["within"])
+    at = read(targets["path"]) if "path" in targets else targets.get("grid")
+    source = source or beside(written)
     return Workflow(
         title=document.get("title", path.stem),
-        source=source or beside(written),
+        source=source,
         reading=reading,
         model=model,
         steps=steps,
-        targets=grid(**targets["grid"])
-        if "grid" in targets
-        else beside(targets["path"])
-        if targets
-        else None,
-        directory=Path(out or beside(outputs.get("directory", f"out/{path.stem}"))).expanduser(),
+        targets=targets_from(at, targets.get("crs")),
+        directory=local_path(out or beside(outputs.get("directory", f"out/{path.stem}"))),
         suffix=suffix,
         cluster=tables["cluster"],
+        inputs=(source, *inputs),
     )
 
 
@@ -193,21 +206,25 @@ def _steps(
                 f"table."
             )
     for step in listed:
-        for name, least in {
-            "draws": 1,
-            "thin": 1,
-            "chains": 1,
-            "folds": 2,
-            "warmup": 0,
-            "seed": 0,
-        }.items():
-            whole(f"{name} in [{step}]", tables[step].get(name, least), least)
-        for name, prior in tables[step].get("priors", {}).items():
-            check_prior(name, prior)
-        for name, span in tables[step].get("over", {}).items():
-            values_of(name, span)
+        _check_options(step, tables[step])
     if "sweep" in listed and not tables["sweep"].get("over"):
         raise HpipeError(
             "The sweep has no values. Add [sweep] with, say, over = { range = [1, 2] }."
         )
     return {step: tables[step] for step in listed}
+
+
+def _check_options(step: str, options: dict[str, Any]) -> None:
+    for name in options.keys() & limits.COUNTS:
+        limits.count(name, options[name], f" in [{step}]")
+    if step in ("mcmc", "gibbs"):
+        lengths = ("draws", "warmup", "chains", "thin")
+        limits.check_chains(*(options.get(name, 1) for name in lengths))
+    seed_of(options.get("seed", 0))
+    positive(f"blocks in [{step}]", options.get("blocks", 1))
+    for name, prior in options.get("priors", {}).items():
+        check_prior(name, prior)
+    limits.check_sweep(values_of(name, span) for name, span in options.get("over", {}).items())
+    limits.at_most(
+        len(values_of("ranges", options.get("ranges", []))), limits.MOST_RANGES, "ranges"
+    )

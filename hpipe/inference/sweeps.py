@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpipe import __version__
+from hpipe import __version__, limits
 from hpipe.errors import HpipeWarning, ModelError, NumericalError, choices
 from hpipe.inference.fitting.fit import fit_store
 from hpipe.inference.resuming import Recall
@@ -81,11 +81,12 @@ def _models(
 ) -> tuple[list[Model], dict[str, Any]]:
     if not over:
         listed = (
-            list(models)
+            limits.listed_models(models)
             if isinstance(models, Iterable) and not isinstance(models, str)
             else [models]
         )
         return listed, {"model": np.arange(len(listed))}
+    limits.check_sweep(over.values())
     known, axes = parameters(models, geometry), {}
     for name, values in over.items():
         if name not in known:

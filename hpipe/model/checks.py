@@ -16,6 +16,8 @@ def finite(name: str, value: Any) -> float:
     """Return the value as a plain float."""
     if getattr(value, "shape", None) == ():
         value = np.asarray(value).item()
+    if isinstance(value, int) and abs(value) > 1e308:
+        raise ModelError(f"{name} is about 1e{math.log10(abs(value)):.0f}. Give a smaller number.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ModelError(f"{name} is {value!r}. Give a finite number.")
     return float(value)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
 from typing import Any
 
 from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
-from hpipe.files import check_version, read_text, write_text
+from hpipe.files import check_version, local_path, parse_json, read_text, write_text
 from hpipe.model.checks import finite
 from hpipe.model.direct import NAMED_KERNELS
 from hpipe.model.kernels import Kernel, Sum, Term
@@ -71,7 +71,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as JSON. To replace anything but a model takes `overwrite=True`."""
-        target = Path(path).expanduser()
+        target = local_path(path)
         if target.is_file() and target.stat().st_size and not overwrite:
             try:
                 Model.load(target)
@@ -87,7 +87,7 @@ class Model:
         """Read a model that `save` wrote, or one written by hand in the same form."""
         try:
             text = read_text(path, "the model file")
-            return from_document(json.loads(text, object_pairs_hook=_without_repeats))
+            return from_document(parse_json(text, object_pairs_hook=_without_repeats))
         except json.JSONDecodeError as error:
             raise ModelError(
                 f"{path} is not JSON: {error.msg} (line {error.lineno}). Mend that line, or "
@@ -119,9 +119,8 @@ def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key for key, _ in pairs]
-    for key in keys:
-        if keys.count(key) > 1:
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
             raise ModelError(f"The key {key!r} is given twice. Keep one.")
     return dict(pairs)
 

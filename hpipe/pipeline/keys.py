@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.blocks import Block, Reading, add_blocks, tiles_for
@@ -20,7 +22,7 @@ _EPOCH = 1
 
 
 def key_of(*things: Any) -> str:
-    """Return a digest of stores, models, targets and plain values."""
+    """Return a digest of stores, models and plain values."""
     text = json.dumps([_EPOCH, *things], default=_plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -30,9 +32,36 @@ def _plain(thing: Any) -> Any:
         return [thing.manifest.fingerprint, thing.manifest.checksums]
     if isinstance(thing, Model):
         return to_document(thing)
-    if isinstance(thing, Sites):
-        return [thing.dims, thing.shape, sorted(map(str, thing.labels.variables)), _digest(thing)]
     return thing.tolist() if isinstance(thing, np.generic | np.ndarray) else repr(thing)
+
+
+def plain_targets(targets: Sites) -> list[Any]:
+    """Return the targets' dimensions, shape, names of labels, and a digest of their numbers."""
+    names = sorted(map(str, targets.labels.variables))
+    return [targets.dims, targets.shape, names, _digest(targets)]
+
+
+def labels_key(targets: Sites) -> str:
+    """Return a digest of the labels' values and attributes, the reference system among them."""
+    described = {
+        str(name): [one.dims, one.dtype.kind, _attributes(one.attrs), _label_digest(one)]
+        for name, one in targets.labels.variables.items()
+    }
+    return key_of(described, _attributes(targets.labels.attrs))
+
+
+def _attributes(attrs: dict[Any, Any]) -> dict[str, str]:
+    return {str(name): key_of(value) for name, value in attrs.items()}
+
+
+def _label_digest(label: xr.Variable) -> str:
+    digest, label = hashlib.sha256(), label if label.ndim else label.set_dims("site")
+    step = max((1 << 22) // max(math.prod(label.shape[1:]), 1), 1)
+    for first in range(0, len(label), step):
+        values = np.asarray(label[first : first + step].values)
+        is_plain = values.dtype.kind in "biuf"
+        digest.update(values.tobytes() if is_plain else repr([*map(str, values.flat)]).encode())
+    return digest.hexdigest()
 
 
 def _digest(targets: Sites) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpipe.errors import StoreError
-from hpipe.files import replacing
+from hpipe.files import parse_json, replacing
 
 FORMAT, VERSION = "hpipe-predictor", 1
 
@@ -60,7 +60,7 @@ def read(
         raise StoreError(f"There is no predictor at {path}. Check the path.")
     try:
         with Path(path).expanduser().open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            header = json.loads(archive["header"].tobytes())
+            header = parse_json(archive["header"].tobytes())
             if (header["format"], header["version"]) != (FORMAT, VERSION):
                 raise StoreError(
                     f"{path} is {header['format']} version {header['version']}, and this hpipe "

@@ -1,4 +1,4 @@
-"""Sets of targets to be averaged over: labelled regions, a mask, or blocks of a grid."""
+"""Sets of targets to be averaged over: labelled regions, polygons, a mask, or blocks of a grid."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ import xarray as xr
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import whole
+from hpipe.readers.areas import cell_areas
 from hpipe.readers.formats.text import SITE
+from hpipe.readers.polygons import Overlay, are_polygons, read_polygons
 from hpipe.readers.sites import Sites
 
 
 class Regions(NamedTuple):
-    #: The targets that are in a region, with each one's region and its weight there.
+    #: The targets, once for each region that they are in, with that region and the weight there.
     members: Sites
     numbers: Ints
     weights: Floats
@@ -31,19 +33,18 @@ def read_regions(
     """Return the regions, with weights that add up to one in each."""
     if regions is not None and blocks is not None:
         raise DataError("There are both regions and blocks. Give one of them.")
-    if blocks is not None:
-        numbers, sizes, labels = _blocks(targets, blocks)
+    if are_polygons(regions):
+        inside, numbers, sizes, labels = _in_polygons(targets, regions)
     else:
-        numbers, sizes, labels = _labelled(
-            _flat(targets, True if regions is None else regions, "regions")
+        numbers, sizes, labels = (
+            _labelled(per_target(targets, True if regions is None else regions, "regions"))
+            if blocks is None
+            else _blocks(targets, blocks)
         )
-    if weights is None and targets.geometry.sphere and targets.is_grid:
-        weights = np.maximum(np.cos(np.radians(targets.coordinates[1].astype(float))), 1e-12)
-    inside = np.flatnonzero(numbers >= 0)
-    numbers, shares = (
-        numbers[inside],
-        _flat(targets, 1.0 if weights is None else weights, "weights")[inside].astype(float),
-    )
+        inside = np.flatnonzero(numbers >= 0)
+        numbers = numbers[inside]
+    weights = cell_areas(targets) if weights is None else weights
+    shares = per_target(targets, weights, "weights")[inside].astype(float)
     totals = np.bincount(numbers, shares)
     if not (np.isfinite(shares).all() and (shares >= 0).all() and (totals > 0).all()):
         raise DataError(
@@ -51,7 +52,7 @@ def read_regions(
         )
 
     def column(variable: xr.Variable) -> xr.Variable:
-        values = _flat(targets, variable, "The targets")[inside]
+        values = per_target(targets, variable, "The targets")[inside]
         if not np.isfinite(values).all():
             raise DataError(
                 "A target in a region lacks a coordinate or a covariate. Leave it out of the "
@@ -72,7 +73,7 @@ def read_regions(
     return Regions(members, numbers, shares / totals[numbers], results)
 
 
-def _flat(targets: Sites, given: Any, what: str) -> Any:
+def per_target(targets: Sites, given: Any, what: str) -> Any:
     """Return one entry for each target."""
     sizes = dict(zip(targets.dims, targets.shape, strict=True))
     try:
@@ -88,6 +89,35 @@ def _flat(targets: Sites, given: Any, what: str) -> Any:
         raise DataError(
             f"{what} does not match the targets, {sizes}. Give it their shape and coordinates."
         ) from None
+
+
+def _in_polygons(targets: Sites, polygons: Any) -> tuple[Ints, Ints, dict[str, int], xr.Dataset]:
+    """Return each pair of a target and a polygon that holds it. The index labels the regions."""
+    frame = read_polygons(polygons)
+    overlay = Overlay(frame, targets)
+    held: list[list[Ints]] = [[np.zeros(0, np.int64)] for _ in overlay.shapes]
+    for ids, x, y in overlay.tiles():
+        for found, shape in zip(held, overlay.shapes, strict=True):
+            found.append(ids[overlay.inside(shape, x, y)])
+    # Each place on the map stands for a target at every time and depth.
+    every = xr.Variable(targets.dims, np.arange(targets.size).reshape(targets.shape))
+    stacks = every.transpose(*overlay.sizes, ...).values.reshape(overlay.size, -1)
+    members = [stacks[np.concatenate(found)].ravel() for found in held]
+    counts = np.array([len(one) for one in members])
+    if empty := [str(name) for name in frame.index[counts == 0]]:
+        raise DataError(
+            f"No target lies in {len(empty):,} of the {len(frame):,} polygons: "
+            f"{', '.join(empty[:10])}. Give finer or wider targets, or leave those polygons out."
+        )
+    labels = {"region": frame.index.to_flat_index().to_numpy()} | {
+        str(name): ("region", column.to_numpy())
+        for name, column in frame.items()
+        if pd.api.types.is_string_dtype(column) and name not in ("region", "prediction", "sd")
+    }
+    numbers = np.repeat(np.arange(len(frame)), counts)
+    if hasattr(type(polygons), "wkb"):  # one geometry is one region, as a mask is
+        return members[0], numbers, {}, xr.Dataset()
+    return np.concatenate(members), numbers, {"region": len(frame)}, xr.Dataset(coords=labels)
 
 
 def _labelled(labels: Any) -> tuple[Ints, dict[str, int], xr.Dataset]:

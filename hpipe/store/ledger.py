@@ -13,7 +13,7 @@ import os
 from typing import Any
 
 from hpipe.errors import StoreError
-from hpipe.files import write_text
+from hpipe.files import parse_json, write_text
 from hpipe.store.place import Place
 
 VERSION = 1
@@ -40,7 +40,7 @@ class Ledger:
                 )
             self._write(_MARK, json.dumps({"format": "hpipe-ledger", "version": VERSION}))
         try:
-            version = json.loads(files.cat_file(f"{root}/{_MARK}"))["version"]
+            version = parse_json(files.cat_file(f"{root}/{_MARK}"))["version"]
         except (ValueError, KeyError, TypeError):
             raise StoreError(
                 f"{_MARK} in {place} is damaged. Remove that folder to start afresh."
@@ -51,9 +51,9 @@ class Ledger:
                 f"version {VERSION}. Upgrade hpipe."
             )
         for name in names:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, ValueError, TypeError):
                 if name == _name_of(text := files.cat_file(f"{root}/{name}")):
-                    self.entries |= json.loads(text)
+                    self.entries |= parse_json(text)
 
     def add(self, entries: dict[str, Any]) -> None:
         self.entries |= entries

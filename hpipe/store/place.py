@@ -9,16 +9,17 @@ import tempfile
 import uuid
 import weakref
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import dask
 import fsspec
 import numpy as np
 import zarr
+import zarr.abc.store
 
 from hpipe.arrays import Floats
 from hpipe.errors import StoreError
+from hpipe.files import address_of
 
 
 class Place:
@@ -32,9 +33,8 @@ class Place:
             weakref.finalize(self, _remove_if_made_by, os.getpid(), address)
         if not isinstance(address, str | os.PathLike):
             raise StoreError(f"The store is a {type(address).__name__}. Give a path or a URL.")
-        text = os.fspath(address).removeprefix("file://")
-        self.is_local = "://" not in text
-        self.url = str(Path(text).expanduser().absolute()) if self.is_local else text.rstrip("/")
+        self.url = address_of(address)
+        self.is_local = "://" not in self.url
 
     def __str__(self) -> str:
         return self.url
@@ -44,18 +44,22 @@ class Place:
 
     def at(self, path: str = "") -> tuple[Any, str]:
         """Return the file system, and the name there of a path inside the store."""
-        options = {"auto_mkdir": True} if self.is_local else {"use_listings_cache": False}
-        files, root = fsspec.core.url_to_fs(self.url, **options)
+        if self.is_local:
+            files, root = fsspec.filesystem("file", auto_mkdir=True), self.url.replace(os.sep, "/")
+        else:
+            try:
+                files, root = fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+            except (ImportError, ValueError) as error:
+                raise StoreError(
+                    f"Cannot reach {self} ({error}). Check the URL, or install its driver: "
+                    'pip install "hpipe[remote]" brings those for S3 and HTTP.'
+                ) from None
         return files, f"{root}/{path}".rstrip("/")
 
     def zarr(self, path: str = "") -> Any:
         """Return a zarr store rooted at a path inside this one."""
         url = f"{self.url}/{path}".rstrip("/")
-        return (
-            zarr.storage.LocalStore(url)
-            if self.is_local
-            else zarr.storage.FsspecStore.from_url(url)
-        )
+        return zarr.storage.LocalStore(url) if self.is_local else _LiteralStore.from_url(url)
 
     def names(self, path: str = "") -> list[str]:
         """Return what a folder holds."""
@@ -65,9 +69,18 @@ class Place:
         return [name.rstrip("/").rsplit("/", 1)[-1] for name in files.ls(folder, detail=False)]
 
     def remove(self, path: str) -> None:
+        """Remove a file or a folder. fsspec's own `rm` would take its name for a pattern."""
         files, name = self.at(path)
-        with contextlib.suppress(FileNotFoundError):
-            files.rm(name, recursive=True)
+        if self.is_local:
+            is_folder = os.path.isdir(name) and not os.path.islink(name)
+            with contextlib.suppress(FileNotFoundError):
+                (shutil.rmtree if is_folder else os.unlink)(name)
+            return
+        found = files.find(name, withdirs=True, detail=True)
+        for one in sorted(found, reverse=True):
+            is_folder = found[one]["type"] == "directory"  # which an object store only implies
+            with contextlib.suppress(OSError if is_folder else FileNotFoundError):
+                (files.rmdir if is_folder else files.rm_file)(one)
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
@@ -109,6 +122,17 @@ class Place:
             f"cannot "
             "see it. Keep the store on a file system or object store that every worker shares."
         )
+
+
+class _LiteralStore(zarr.storage.FsspecStore):
+    """A zarr store at a URL, which deletes by name and never by pattern."""
+
+    delete_dir = zarr.abc.store.Store.delete_dir
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+        with contextlib.suppress(FileNotFoundError):
+            await self.fs._rm_file(f"{self.path}/{key}")
 
 
 def _remove_if_made_by(process: int, folder: str) -> None:

@@ -19,6 +19,7 @@ import xarray as xr
 import zarr
 
 from hpipe.errors import HpipeError, StoreError
+from hpipe.files import parse_json
 from hpipe.store.manifest import VERSION, Manifest, manifest_from
 from hpipe.store.parts import PartRef
 from hpipe.store.place import Place
@@ -49,7 +50,7 @@ class Store:
                 decode_timedelta=False,
                 decode_times=_decodes(store),
             )
-        except (OSError, ValueError, KeyError):
+        except (OSError, ValueError, KeyError, RecursionError):
             raise StoreError(
                 f"The store {self.place} is damaged or gone: its coordinates cannot be read. "
                 "Prepare it again."
@@ -96,7 +97,7 @@ def mark_of(place: Place) -> dict[str, Any] | None:
     """Return what hpipe wrote in the root's attributes, if this is one of its stores."""
     files, name = place.at("zarr.json")
     try:
-        mark = json.loads(files.cat_file(name))["attributes"]["hpipe"]
+        mark = parse_json(files.cat_file(name))["attributes"]["hpipe"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
     return mark if isinstance(mark, dict) and "version" in mark else None

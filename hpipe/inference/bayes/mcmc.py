@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from hpipe import __version__
+from hpipe import __version__, limits
 from hpipe.arrays import Floats
 from hpipe.errors import HpipeWarning, ModelError, NumericalError
 from hpipe.inference.bayes.diagnostics import diagnose
@@ -29,7 +29,7 @@ from hpipe.inference.fitting.optimise import Trial
 from hpipe.inference.fitting.pilot import Pilot
 from hpipe.inference.fitting.summary import mean_estimates
 from hpipe.inference.resuming import Recall
-from hpipe.model.checks import seed_of, whole
+from hpipe.model.checks import seed_of
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.solvers.objective import Objective
@@ -126,11 +126,8 @@ def mcmc(
     store: a folder or URL that keeps every likelihood. With the same seed, a later run goes on
         where this one stopped. There, the seed is 0 if left out.
     """
-    draws, warmup, chains = (
-        whole("draws", draws, 1),
-        whole("warmup", warmup, 0),
-        whole("chains", chains, 1),
-    )
+    limits.check_chains(draws, warmup, chains)
+    draws, warmup, chains = int(draws), int(warmup), int(chains)
     seed = seed_of(0 if seed is None and store is not None else seed)
     posterior, random = _posterior(model, obs, priors, store), np.random.default_rng(seed)
     if not (names := list(posterior.priors.laws)):

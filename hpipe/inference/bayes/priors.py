@@ -39,10 +39,10 @@ def check_prior(name: str, prior: Any) -> Any:
     try:
         if isinstance(prior, Mapping):
             settings = dict(prior)
-            prior = getattr(scipy.stats, settings.pop("type"))(**settings)
+            prior = getattr(scipy.stats, settings.pop("type")).freeze(**settings)
         low, middle = float(prior.support()[0]), float(prior.ppf(0.5))
         sound = math.isfinite(middle) and prior.pdf(middle) > 0
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         sound = False
     if not sound:
         raise ModelError(

@@ -58,11 +58,11 @@ def average(
     """Return the `prediction` and `sd` of the noise-free field's average over sets of targets.
 
     targets: as in `krige`. Left out, it is the grid of `regions`, or else the source's own.
-    regions: a label for each target, with NaN or "" for none, or a mask for one region.
+    regions: a label for each target, with NaN or "" for none, or a mask for one region. Or
+        polygons, as in `krige`: each is a region, and they may overlap.
     blocks: in place of regions, the number of targets in a block along each dimension, such as
         {"lon": 10, "lat": 10}. With neither, the average is over all the targets.
-    weights: a weight for each target. The default is equal, or by area on a grid of longitudes
-        and latitudes.
+    weights: a weight for each target. The default is equal, or on a grid each cell's area.
     """
     source = store_of(obs)
     check_pair(model, source)

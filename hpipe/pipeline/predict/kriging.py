@@ -29,6 +29,7 @@ from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
 from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.readers.sites import Tiling
+from hpipe.readers.within import confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.parts import ID
@@ -40,7 +41,7 @@ _TILE_RESULTS = 1 << 18
 
 
 def krige(
-    model: Model, obs: Observations, targets: Any = None, *, noise: bool = False
+    model: Model, obs: Observations, targets: Any = None, *, noise: bool = False, within: Any = None
 ) -> xr.Dataset:
     """Return a lazy Dataset of `prediction` and `sd`, shaped and labelled like the targets.
 
@@ -49,10 +50,12 @@ def krige(
         covariates by name, or as further columns of the array.
     noise: whether `sd` is that of a new observation, nugget included, and not of the field.
         Either includes the uncertainty of an estimated mean.
+    within: polygons (a path, GeoDataFrame, GeoSeries or shapely geometry), or a mask shaped
+        like the targets. Results outside are NaN, and are not computed.
     """
     store = store_of(obs)
     check_pair(model, store)
-    manifest, sites = store.manifest, targets_for(store, targets)
+    manifest, sites = store.manifest, confined(targets_for(store, targets), within)
     warn_of_gaps(model, store)
     check_memory(manifest, "prediction", here=False)
     # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.

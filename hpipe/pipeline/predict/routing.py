@@ -14,6 +14,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.pipeline.blocks import NO_PLACE, Block, Reading, add_blocks
 from hpipe.readers.sites import Sites
+from hpipe.readers.within import Confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import Manifest
@@ -60,7 +61,9 @@ def route(
         for i, block in enumerate(add_blocks(graph, targets, reading))
     ]
     surveys = graph.compute(tasks, "route", where="anywhere" if targets.is_lazy else "threads")
-    report_gaps(sum((Counter(dropped) for _, dropped in surveys), Counter()), gaps_allowed)
+    dropped: Counter[str] = sum((Counter(dropped) for _, dropped in surveys), Counter())
+    dropped[NO_PLACE] -= targets.n_outside if isinstance(targets, Confined) else 0
+    report_gaps(dropped, gaps_allowed)
     return [counts for counts, _ in surveys]
 
 

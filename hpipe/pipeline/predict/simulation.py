@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hpipe import limits
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, ModelError
-from hpipe.model.checks import seed_of, whole
+from hpipe.model.checks import seed_of
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, check_model
 from hpipe.model.parameters import require_complete
@@ -101,11 +102,12 @@ def simulate(
     coords, geometry: as in `prepare`, for targets without observations.
     """
     check_model(model)
-    draws = whole("draws", draws, 1)
+    draws = limits.count("draws", draws)
     seed = seed_of(seed)
     source = None if given is None else store_of(given)
     own_grid = targets is None or isinstance(targets, Observations | Sites)
     sites = _targets(model, targets, source, coords, geometry)
+    limits.check_drawn(draws * (source.manifest.n_replicates if source else 1), sites.size)
     store = joint_store(sites, source, method, gaps_allowed=own_grid)
 
     replicates = source.manifest.n_replicates if source else 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import operator
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,22 +12,24 @@ import filelock
 import numpy as np
 import xarray as xr
 
+from hpipe import limits
 from hpipe.errors import ModelError, choices
 from hpipe.hodlr.matrix import projected_bytes
 from hpipe.inference.bayes.gibbs.chain import Run
 from hpipe.inference.bayes.gibbs.curve import factorized
 from hpipe.inference.bayes.gibbs.design import Setting, setting_of
 from hpipe.inference.bayes.gibbs.results import gathered
-from hpipe.model.checks import seed_of, whole
+from hpipe.model.checks import seed_of
 from hpipe.model.model import Model, check_model
-from hpipe.pipeline.keys import key_of
+from hpipe.pipeline.keys import key_of, plain_targets
 from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.results import Labeller
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.reuse import output_at, read_paths
 from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
-from hpipe.writers.output import Output
 
 _UPDATES = ("marginal", "conditional")
 #: A segment holds about this many numbers, and at most so many draws.
@@ -68,8 +71,11 @@ def gibbs(
     if update not in _UPDATES:
         raise ModelError(f"Unknown update {update!r}. {choices(update, _UPDATES)}")
     source, seed = store_of(obs), seed_of(0 if seed is None and store is not None else seed)
-    lengths = whole("warmup", warmup, 0), whole("draws", draws, 1), whole("thin", thin, 1)
-    sites, chains = targets_for(source, targets), whole("chains", chains, 1)
+    limits.check_chains(draws, warmup, chains, thin)
+    limits.at_most(operator.length_hint(ranges), limits.MOST_RANGES, "ranges")
+    lengths = int(warmup), int(draws), int(thin)
+    sites, chains = targets_for(source, targets), int(chains)
+    limits.check_drawn(chains * int(draws), sites.size)
     setting = setting_of(model, source, sites, targets is None, terms, priors, ranges)
     _require_room(setting)
     length = int(
@@ -89,7 +95,7 @@ def gibbs(
     quantiles = [
         law if isinstance(law, float) else law.ppf([0.001, 0.1, 0.5, 0.9, 0.999]) for law in laws
     ]
-    key = key_of(
+    inputs = (
         "gibbs",
         source,
         model,
@@ -102,8 +108,10 @@ def gibbs(
         update,
         quantiles,
     )
-    output = Output(store, key, overwrite, suffix=".zarr")
-    work = output.beside(f"{key[:16]}.chains")
+    check_apart(Place(store), [source.place.url, *read_paths(targets)])
+    output = output_at(sites, store, overwrite, inputs, ".zarr")
+    unlabelled = key_of(*(plain_targets(sites) if one is sites else one for one in inputs))
+    work = output.beside(f"{unlabelled[:16]}.chains")
     with (
         work.writing(),
         filelock.FileLock(output.beside("chains.lock").url)
