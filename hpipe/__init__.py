@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import ast
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
 
 from hpipe.registration import register_accessor as _register_accessor
 
+# The public names. Each is imported on first use, so that `hpipe --help` does not wait for numba
+# and Dask. Type checkers read this block, and so does `_homes`.
 if TYPE_CHECKING:
     from hpipe import plots
     from hpipe.adapters.regressor import Regressor
@@ -20,7 +24,9 @@ if TYPE_CHECKING:
     from hpipe.inference.fitting.fit import Fit, fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
     from hpipe.model.direct import Custom, QuasiPeriodic
-    from hpipe.model.kernels import (
+    from hpipe.model.lowrank import FIC, Basis
+    from hpipe.model.model import Model
+    from hpipe.model.stationary import (
         Exponential,
         Matern,
         PoweredExponential,
@@ -29,8 +35,6 @@ if TYPE_CHECKING:
         SquaredExponential,
         Wendland,
     )
-    from hpipe.model.lowrank import FIC, Basis
-    from hpipe.model.model import Model
     from hpipe.operators.covariance import covariance
     from hpipe.operators.function import hodlr_matrix
     from hpipe.operators.updates import low_rank_factor
@@ -48,54 +52,17 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# Names are imported on first use, so that `hpipe --help` does not wait for numba and Dask.
-_HOMES = {
-    "Basis": "model.lowrank",
-    "ChenStein": "tree.methods",
-    "Custom": "model.direct",
-    "Exponential": "model.kernels",
-    "FIC": "model.lowrank",
-    "Fit": "inference.fitting.fit",
-    "HODLR": "tree.methods",
-    "HpipeError": "errors",
-    "HpipeWarning": "errors",
-    "LogLikelihood": "inference.sweeps",
-    "Matern": "model.kernels",
-    "Model": "model.model",
-    "Observations": "pipeline.observations",
-    "PointPredictor": "queries.predictor",
-    "PoweredExponential": "model.kernels",
-    "QuasiPeriodic": "model.direct",
-    "RationalQuadratic": "model.kernels",
-    "Regressor": "adapters.regressor",
-    "Separators": "tree.methods",
-    "Spherical": "model.kernels",
-    "SquaredExponential": "model.kernels",
-    "Wendland": "model.kernels",
-    "accuracy": "inference.checks.accuracy",
-    "average": "pipeline.predict.averages",
-    "cluster": "runtime.cluster",
-    "covariance": "operators.covariance",
-    "cross_validate": "inference.checks.validation",
-    "evidence": "inference.bayes.mcmc",
-    "fit": "inference.fitting.fit",
-    "gibbs": "inference.bayes.gibbs.gibbs",
-    "grid": "readers.targets",
-    "hodlr_matrix": "operators.function",
-    "krige": "pipeline.predict.kriging",
-    "loglik": "pipeline.likelihood",
-    "low_rank_factor": "operators.updates",
-    "mcmc": "inference.bayes.mcmc",
-    "open": "pipeline.observations",
-    "point_predictor": "queries.build",
-    "prepare": "pipeline.prepare.prepare",
-    "scores": "inference.checks.scores",
-    "simulate": "pipeline.predict.simulation",
-    "submit": "pipeline.likelihood",
-    "sweep": "inference.sweeps",
-    "variogram": "inference.checks.variogram",
-}
-__all__ = sorted(set(_HOMES) - {"Regressor"})  # which needs scikit-learn
+
+def _homes() -> dict[str, str]:
+    """Return the module that the block above imports each name from."""
+    source = ast.parse(pkgutil.get_data(__name__, "__init__.py") or "")
+    block = next(node for node in source.body if isinstance(node, ast.If))
+    imports = [node for node in block.body if isinstance(node, ast.ImportFrom)]
+    return {alias.name: str(node.module) for node in imports for alias in node.names}
+
+
+_HOMES = _homes()
+__all__ = sorted(set(_HOMES) - {"plots", "Regressor"})  # which needs scikit-learn
 _register_accessor()
 
 
@@ -104,7 +71,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("hpipe.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'hpipe' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"hpipe.{_HOMES[name]}"), name)
+    value = globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     return value
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from hpipe.inference.fitting.fit import Fit, completed, fit
-from hpipe.model.kernels import Matern
 from hpipe.model.model import Model
+from hpipe.model.stationary import Matern
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.predict.kriging import krige
 from hpipe.pipeline.prepare.prepare import prepare

@@ -41,7 +41,7 @@ def covariance_of(
     variances = np.array([term.variance for term in kernel.terms], dtype=float)
     metrics = np.concatenate([metric(term, geometry) for term in kernel.terms])
     tables = _tables(shapes, geometry.dimensions, derivatives)
-    shaped = np.array([term._shape is not None for term in kernel.terms])
+    shaped = np.array([term._tabulated and bool(term._shapes) for term in kernel.terms])
     return Covariance(
         variances, tables, shaped, metrics, JITTER * float(variances.sum()), direct, handle
     )
@@ -75,14 +75,16 @@ def _tables(terms: tuple[Term | None, ...], dimensions: int, derivatives: bool) 
     for term, table in zip(terms, tables, strict=True):
         if term is None:
             continue
-        shape = getattr(term, term._shape) if term._shape else 0.0
-        value, slope = term._curve(d, shape, dimensions)
+        value, slope = term._curve(d, term._shapes, dimensions)
         table[VALUE] = tabulate(value, 1.0)
         if derivatives:
             table[SLOPE] = tabulate(slope, 0.0)
-        if derivatives and term._shape:
+        if derivatives and term._shapes:
+            ((name, shape),) = term._shapes.items()  # there is one table for shapes
             step = 1e-3 * shape  # a fourth-order difference, good to about 1e-12
-            a, b, c, e = (term._curve(d, shape + k * step, dimensions)[0] for k in (-2, -1, 1, 2))
+            a, b, c, e = (
+                term._curve(d, {name: shape + k * step}, dimensions)[0] for k in (-2, -1, 1, 2)
+            )
             table[SHAPE] = tabulate((8 * (c - b) - (e - a)) / (12 * step), 0.0)
     return tables
 

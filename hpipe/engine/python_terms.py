@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from typing import Any
-
 import numpy as np
 
 from hpipe.arrays import Floats
@@ -24,8 +21,11 @@ class DirectTerms:
             i: term._on(geometry) for i, term in enumerate(terms) if isinstance(term, Direct)
         }
         self.origin = origin
-        #: For each term, the sums of WEIGH by parameter.
-        self.slopes: dict[int, Any] = {i: Counter() for i in self.terms}
+        #: For each term, the sums of WEIGH for its variance and then its other parameters.
+        self.slopes = {
+            i: np.zeros(1 + sum(map(np.size, term._settings().values())))
+            for i, term in self.terms.items()
+        }
 
     def __call__(
         self, request: int, index: int, matrix: Floats, rows: Floats, columns: Floats
@@ -42,15 +42,8 @@ class DirectTerms:
                 strip[:] = (term.variance or 0.0) * term._block(a, b, **term._settings())
 
     def _weigh(self, index: int, weights: Floats, a: Floats, b: Floats) -> None:
-        """Add ½ Σ Ω ∘ ∂k over these rows of Ω's upper triangle, with ∂k by central differences."""
-        term, weights = self.terms[index], np.triu(weights)
+        """Add ½ Σ Ω ∘ ∂k over these rows of Ω's upper triangle."""
+        weights = np.triu(weights)
         np.fill_diagonal(weights, np.diag(weights) / 2)
-        settings: Any = term._settings()
-        self.slopes[index]["variance"] += np.vdot(weights, term._block(a, b, **settings))
-        for name, value in settings.items():
-            step = 1e-5 * (abs(value) or 1.0)
-            up, down, far_up, far_down = (
-                term._block(a, b, **settings | {name: value + k * step}) for k in (1, -1, 2, -2)
-            )
-            slope = (8 * (up - down) - (far_up - far_down)) / (12 * step)
-            self.slopes[index][name] += (term.variance or 0.0) * np.vdot(weights, slope)
+        blocks = self.terms[index]._derivatives(a, b)
+        self.slopes[index] += [np.vdot(weights, block) for block in blocks]

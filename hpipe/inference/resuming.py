@@ -10,7 +10,8 @@ import numpy as np
 
 from hpipe.errors import NumericalError
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model
+from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.names import by_name, paths_by_name
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.likelihood import Evaluation, evaluate, evaluate_each
 from hpipe.pipeline.solvers.objective import Objective
@@ -28,27 +29,31 @@ class Recall:
     def _key(self, *things: Any) -> str:
         return key_of(self._data, *things) if self._ledger else ""
 
-    def _known(self, key: str) -> Evaluation | None:
+    def _known(self, key: str) -> tuple[Solution, dict[str, float]] | None:
+        """Return a stored solution, and its gradient by name."""
         if not self._ledger or key not in self._ledger.entries:
             return None
         fields = dict(self._ledger.entries[key])
-        slopes, coefficients = fields.pop("gradient"), np.array(fields["coefficients"], dtype=float)
-        factor = np.array(fields["factor"], dtype=float).reshape(
-            len(coefficients), -1 if len(coefficients) else 0
+        slopes = fields.pop("gradient")
+        width = len(fields["coefficients"])
+        fields["coefficients"] = np.array(fields["coefficients"], dtype=float)
+        fields["factor"] = np.array(fields["factor"], dtype=float).reshape(
+            width, -1 if width else 0
         )
-        fields.update(coefficients=coefficients, factor=factor)
         return Solution(**fields), slopes
 
     def _keep(self, key: str, found: Evaluation) -> None:
         if self._ledger:
             fields = {name: np.asarray(value).tolist() for name, value in vars(found[0]).items()}
-            self._ledger.add({key: fields | {"gradient": found[1]}})
+            self._ledger.add({key: fields | {"gradient": by_name(found[1])}})
 
     def evaluate(self, model: Model, objective: Objective, gradient: bool) -> Evaluation:
         key = self._key(model, *([objective.reml, objective.profiled] if gradient else []))
-        if (found := self._known(key)) is None:
-            found = evaluate(model, self.store, objective, gradient)
-            self._keep(key, found)
+        if known := self._known(key):
+            paths = paths_by_name(parameters_of(model, self.store.manifest.header.geometry))
+            return known[0], {paths[name]: slope for name, slope in known[1].items()}
+        found = evaluate(model, self.store, objective, gradient)
+        self._keep(key, found)
         return found
 
     def solutions(

@@ -17,8 +17,8 @@ from hpipe.errors import HpipeWarning, ModelError, NumericalError, choices
 from hpipe.inference.fitting.fit import fit_store
 from hpipe.inference.resuming import Recall
 from hpipe.model.geometry import Geometry
-from hpipe.model.model import Model
-from hpipe.model.parameters import parameters, with_parameters
+from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.names import by_name, paths_by_name
 from hpipe.pipeline.likelihood import loglik
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.runtime import progress
@@ -69,7 +69,7 @@ def sweep(
     result = xr.Dataset(
         {"loglik": (dims, values.reshape(shape))}, axes, {"hpipe_version": __version__}
     )
-    given = [parameters(model, geometry) for model in listed]
+    given = [by_name(parameters_of(model, geometry).values) for model in listed]
     for name in dict.fromkeys(name for one in given for name in one if name not in axes):
         column = np.array([one.get(name) for one in given], dtype=float).reshape(shape)
         result.coords[name] = (dims, column)
@@ -87,7 +87,8 @@ def _models(
         )
         return listed, {"model": np.arange(len(listed))}
     limits.check_sweep(over.values())
-    known, axes = parameters(models, geometry), {}
+    parameters = parameters_of(models, geometry)
+    known, axes = paths_by_name(parameters), {}
     for name, values in over.items():
         if name not in known:
             raise ModelError(
@@ -99,10 +100,9 @@ def _models(
             raise ModelError(
                 f"The values of {name} are {values!r}. Give a list of numbers."
             ) from None
+    paths = [known[name] for name in axes]
     points = itertools.product(*axes.values())
-    return [
-        with_parameters(models, geometry, dict(zip(axes, point, strict=True))) for point in points
-    ], axes
+    return [parameters.with_values(dict(zip(paths, point, strict=True))) for point in points], axes
 
 
 def _profile(models: list[Model], recall: Recall, reml: bool, counter: Any) -> list[Any]:
@@ -131,18 +131,15 @@ class LogLikelihood:
     def __init__(
         self, model: Model, obs: Observations, *, log: bool = False, reml: bool = False
     ) -> None:
-        self._model, self._obs, self._log, self._reml = model, obs, log, reml
-        self._geometry = store_of(obs).manifest.header.geometry
-        self.names = tuple(
-            name for name, value in parameters(model, self._geometry).items() if value is None
-        )
+        self._obs, self._log, self._reml = obs, log, reml
+        self._parameters = parameters_of(model, store_of(obs).manifest.header.geometry)
+        self.names = tuple(paths_by_name(self._parameters.free))
 
     def model(self, vector: Any) -> Model:
         """Return the complete model at this vector."""
         values = np.exp(vector) if self._log else np.asarray(vector, dtype=float)
-        return with_parameters(
-            self._model, self._geometry, dict(zip(self.names, values.tolist(), strict=True))
-        )
+        paths = [one.path for one in self._parameters.free]
+        return self._parameters.with_values(dict(zip(paths, values.tolist(), strict=True)))
 
     def __call__(self, vector: Any) -> float:
         if np.shape(vector) != (len(self.names),) or np.isnan(vector).any():

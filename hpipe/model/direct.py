@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +10,26 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model.checks import finite, positive
+from hpipe.model.checks import finite
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import KERNELS, Term
+from hpipe.model.kernels import Term
+from hpipe.model.parameters.kinds import PERIOD, POSITIVE, VARIANCE
+from hpipe.model.parameters.tree import Field, declared, parameter
+from hpipe.model.stationary import Matern, PoweredExponential, RationalQuadratic
 
 
 class Direct(Term):
     """variance · c(a, b), evaluated block by block in NumPy."""
 
+    _tabulated = False
+
     def _on(self, geometry: Geometry) -> Direct:
         """Return the term, ready to be evaluated in this geometry."""
         return self
 
-    def _settings(self) -> dict[str, float | None]:
-        """Return the parameters other than the variance."""
-        raise NotImplementedError
-
-    def _with(self, values: Mapping[str, Any]) -> Direct:
-        return dataclasses.replace(self, **values)
+    def _settings(self) -> dict[str, Any]:
+        """Return the parameters other than the variance, in the tree's order."""
+        return {"range": self.range, **self._shapes}
 
     def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
         """Return c between the embedded points a (n, d) and b (m, d)."""
@@ -41,23 +42,36 @@ class Direct(Term):
             [np.zeros(0), *(np.diag(self._block(run, run, **self._settings())) for run in runs)]
         )
 
+    def _derivatives(self, a: Floats, b: Floats) -> Iterator[Floats]:
+        """Yield the kernel's derivative in each parameter, by differences of the fourth order."""
+        settings = self._settings()
+        yield self._block(a, b, **settings)
+        for name, held in settings.items():
+            entries = np.array(held, dtype=float)
+            for i, value in enumerate(entries.flat):
+                step = 1e-5 * (abs(value) or 1.0)
+                blocks = {}
+                for k in (1, -1, 2, -2):
+                    entries.flat[i] = value + k * step
+                    moved = tuple(entries.tolist()) if entries.ndim else entries.item()
+                    blocks[k] = self._block(a, b, **settings | {name: moved})
+                entries.flat[i] = value
+                slope = (8 * (blocks[1] - blocks[-1]) - (blocks[2] - blocks[-2])) / (12 * step)
+                yield (self.variance or 0.0) * slope
+
 
 @dataclass(frozen=True, repr=False)
-class QuasiPeriodic(Direct):
+class QuasiPeriodic(Direct, name="quasi-periodic"):
     """exp(-d²/2 - gamma · sin²(π · distance / period)), on a line."""
 
-    period: float | None = None
-    gamma: float | None = None
+    period: float | None = parameter(PERIOD)
+    gamma: float | None = parameter(POSITIVE)
     _dimension_limit = 1
 
     def __post_init__(self) -> None:
-        for name in ("variance", "range", "period", "gamma"):
-            self._check(name, positive)
         if self.anisotropic or self.angle is not None:
             raise ModelError("QuasiPeriodic is for one axis. Leave out angle and anisotropic.")
-
-    def _settings(self) -> dict[str, float | None]:
-        return {name: getattr(self, name) for name in ("range", "period", "gamma")}
+        super().__post_init__()
 
     def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
         lag = a - b.T
@@ -82,7 +96,6 @@ class Custom(Direct):
 
     function: Callable[..., Any] | None = None
     parameters: tuple[tuple[str, float | None], ...] = ()
-    _saved = False
 
     def __init__(
         self,
@@ -97,15 +110,22 @@ class Custom(Direct):
         checked = tuple(
             (name, None if v is None else finite(name, v)) for name, v in parameters.items()
         )
+        variance = VARIANCE.checked("variance", variance)
         vars(self).update(function=function, variance=variance, parameters=checked)
-        self._check("variance", positive)
 
     def _settings(self) -> dict[str, float | None]:
         return dict(self.parameters)
 
-    def _with(self, values: Mapping[str, Any]) -> Direct:
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field]:
+        """A parameter that is named like one of these kernels' is searched as theirs is."""
+        like = (Matern, PoweredExponential, RationalQuadratic, QuasiPeriodic)
+        kinds = {name: kind for kernel in like for name, kind in declared(kernel).items()}
+        given = {"variance": self.variance, **self._settings()}
+        return {name: Field(kinds.get(name, POSITIVE), value) for name, value in given.items()}
+
+    def _with(self, held: dict[str, Any]) -> Custom:
         assert self.function is not None
-        return Custom(self.function, **{"variance": self.variance, **self._settings(), **values})
+        return Custom(self.function, **held)
 
     def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
         assert self.function is not None
@@ -126,7 +146,3 @@ class Custom(Direct):
         given = {"variance": self.variance, **self._settings()}
         name = getattr(self.function, "__name__", "function")
         return f"Custom({name}, {', '.join(f'{key}={v!r}' for key, v in given.items())})"
-
-
-#: Kernels by the names that model files, workflows and the command line use.
-NAMED_KERNELS = KERNELS | {"quasi-periodic": QuasiPeriodic}

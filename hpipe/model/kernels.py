@@ -1,23 +1,28 @@
-"""Covariance kernels. A parameter that is given is fixed; one left out is for `fit`."""
+"""What every kernel has. A parameter that is given is fixed; one left out is for `fit`."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model import correlations
-from hpipe.model.checks import finite, positive, whole
 from hpipe.model.correlations import Curve
+from hpipe.model.geometry import Geometry
+from hpipe.model.metric import has_angle, range_of_axes, ranges_of
+from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE
+from hpipe.model.parameters.tree import Field, Node, declared, parameter
+
+#: Kernels by the names that model files, workflows and the command line use.
+NAMED_KERNELS: dict[str, type[Term]] = {}
 
 
-class Kernel:
+class Kernel(Node):
     """A covariance function. Kernels add with `+`."""
 
     @property
@@ -41,58 +46,92 @@ class Sum(Kernel):
     def terms(self) -> tuple[Term, ...]:
         return self.parts
 
+    def _holds(self, geometry: Geometry) -> Mapping[int, Term]:
+        return dict(enumerate(self.parts))
+
+    def _with(self, held: dict[int, Term]) -> Sum:
+        return Sum(tuple(held.values()))
+
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
 
 @dataclass(frozen=True, repr=False)
 class Term(Kernel):
-    """variance · ρ(d), where d is the distance in units of the range."""
+    """variance · ρ(d), where d is the distance in units of the range.
 
-    variance: float | None = None
-    range: float | Sequence[float | None] | None = None
+    A subclass gives its `name` for files, declares each parameter that shapes ρ with
+    `parameter(kind)`, and defines `_curve`.
+    """
+
+    variance: float | None = parameter(VARIANCE)
+    range: float | Sequence[float | None] | None = parameter(RANGE)
     _: KW_ONLY
-    angle: float | None = None
+    angle: float | None = parameter(ANGLE)
     anisotropic: bool = False
 
-    #: The parameter that shapes ρ, if any: its name, and its largest value.
-    _shape: ClassVar[str | None] = None
-    _shape_limit: ClassVar[float] = math.inf
+    #: Its name in a file. Python code has none, and cannot be saved.
+    _name: ClassVar[str | None] = None
     #: The most dimensions in which ρ is positive definite.
     _dimension_limit: ClassVar[float] = math.inf
-    #: Whether it can be written to a file, which Python code cannot.
-    _saved: ClassVar[bool] = True
+    #: Whether it is a function of the scaled distance, which the engine reads from a table.
+    _tabulated: ClassVar[bool] = True
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            cls._name = name
+            NAMED_KERNELS[name] = cls
 
     def __post_init__(self) -> None:
-        self._check("variance", positive)
-        self._check("angle", finite)
-        if self._shape:
-            self._check(self._shape, positive, self._shape_limit)
+        for name, kind in declared(type(self)).items():
+            given = getattr(self, name)
+            if kind == RANGE and self._tabulated and _is_sequence(given):
+                vars(self)[name] = tuple(kind.checked(name, one) for one in given)
+            else:
+                vars(self)[name] = kind.checked(name, given)
         if not isinstance(self.anisotropic, bool | np.bool_):
             raise ModelError(f"anisotropic is {self.anisotropic!r}. Give True or False.")
-        object.__setattr__(self, "anisotropic", bool(self.anisotropic))
-        ranges: Any = self.range
-        if isinstance(ranges, list | tuple) or np.ndim(ranges) > 0:
-            checked = tuple(None if one is None else positive("range", one) for one in ranges)
-            object.__setattr__(self, "range", checked)
-            return
-        self._check("range", positive)
-        if self.range is not None and (self.anisotropic or self.angle is not None):
+        vars(self)["anisotropic"] = bool(self.anisotropic)
+        if isinstance(self.range, float) and (self.anisotropic or self.angle is not None):
             raise ModelError(
                 "One range is the same in every direction, so it cannot have an angle or be "
                 "anisotropic. Give one range per axis, or leave range out for fit to estimate."
             )
 
-    def _check(self, name: str, check: Any, *limits: float) -> None:
-        if getattr(self, name) is not None:
-            object.__setattr__(self, name, check(name, getattr(self, name), *limits))
-
     @property
     def terms(self) -> tuple[Term, ...]:
         return (self,)
 
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        """Return ρ(d) and d·ρ′(d), at this value of the shape parameter."""
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
+        if geometry.dimensions > self._dimension_limit:
+            raise ModelError(
+                f"The {type(self).__name__} kernel is not a valid covariance on the {geometry}, "
+                f"which has {geometry.dimensions} dimensions. Use Wendland or Matern."
+            )
+        held = dict(super()._holds(geometry))
+        ranges = ranges_of(self, geometry)
+        value = ranges[0] if len(ranges) == 1 else dict(enumerate(ranges))
+        held["range"] = Field(RANGE, value, range_of_axes(self, geometry))
+        if not has_angle(self, geometry):
+            del held["angle"]
+        return held
+
+    def _with(self, held: dict[str, Any]) -> Self:
+        """Once every parameter is set, the ranges and the angle say whether it is anisotropic."""
+        numbers = list(held.values())
+        if isinstance(held["range"], Mapping):
+            held["range"] = tuple(held["range"].values())
+            numbers += held["range"]
+        return dataclasses.replace(self, **held, anisotropic=self.anisotropic and None in numbers)
+
+    @property
+    def _shapes(self) -> dict[str, float]:
+        """The parameters that a subclass declares."""
+        shared = declared(Term)
+        return {name: getattr(self, name) for name in declared(type(self)) if name not in shared}
+
+    def _curve(self, d: Floats, shapes: Mapping[str, float], dimensions: int) -> Curve:
+        """Return ρ(d) and d·ρ′(d). The shapes may be a small step outside their valid range."""
         raise NotImplementedError
 
     def _given(self) -> dict[str, Any]:
@@ -105,92 +144,5 @@ class Term(Kernel):
         return f"{type(self).__name__}({given})"
 
 
-@dataclass(frozen=True, repr=False)
-class Matern(Term):
-    """2^(1-ν)/Γ(ν) · (√(2ν) d)^ν · K_ν(√(2ν) d), for any ν up to 1000."""
-
-    nu: float | None = None
-    _shape = "nu"
-    _shape_limit = 1000.0
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.matern(d, shape)
-
-
-@dataclass(frozen=True, repr=False)
-class Exponential(Term):
-    """exp(-d)."""
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.powered_exponential(d, 1.0)
-
-
-@dataclass(frozen=True, repr=False)
-class SquaredExponential(Term):
-    """exp(-d²/2)."""
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.squared_exponential(d)
-
-
-@dataclass(frozen=True, repr=False)
-class PoweredExponential(Term):
-    """exp(-d^power), with power in (0, 2]."""
-
-    power: float | None = None
-    _shape = "power"
-    _shape_limit = 2.0
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.powered_exponential(d, shape)
-
-
-@dataclass(frozen=True, repr=False)
-class RationalQuadratic(Term):
-    """(1 + d²/(2α))^(-α)."""
-
-    alpha: float | None = None
-    _shape = "alpha"
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.rational_quadratic(d, shape)
-
-
-@dataclass(frozen=True, repr=False)
-class Spherical(Term):
-    """1 - 1.5 d + 0.5 d³ for d < 1, in up to three dimensions."""
-
-    _dimension_limit = 3
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.spherical(d)
-
-
-@dataclass(frozen=True, repr=False)
-class Wendland(Term):
-    """Rasmussen and Williams' piecewise polynomial, zero for d ≥ 1.
-
-    The field has q derivatives, from 0 to 3; q is never estimated. The polynomial is that of
-    the data's dimension, which is 3 on the sphere.
-    """
-
-    q: int = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        object.__setattr__(self, "q", whole("q", self.q, 0, 3))
-
-    def _curve(self, d: Floats, shape: float, dimensions: int) -> Curve:
-        return correlations.wendland(d, self.q, dimensions)
-
-
-#: The kernels that are functions of one scaled distance, by name.
-KERNELS: dict[str, type[Term]] = {
-    "matern": Matern,
-    "exponential": Exponential,
-    "squared-exponential": SquaredExponential,
-    "powered-exponential": PoweredExponential,
-    "rational-quadratic": RationalQuadratic,
-    "spherical": Spherical,
-    "wendland": Wendland,
-}
+def _is_sequence(given: Any) -> bool:
+    return isinstance(given, list | tuple) or bool(np.ndim(given))

@@ -12,11 +12,12 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model.checks import positive
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 from hpipe.model.metric import metric
+from hpipe.model.parameters.kinds import VARIANCE
+from hpipe.model.parameters.tree import Field, Node
 
 #: Added to the inducing points' correlation matrix, which a smooth kernel makes singular.
 _JITTER = 1e-8
@@ -57,6 +58,7 @@ class FIC(LowRank):
     kernel: Term = dataclasses.field(default_factory=Term)
     points: tuple[tuple[float, ...], ...] = ()
     _geometry: Geometry | None = dataclasses.field(default=None, compare=False)
+    _name = "fic"
 
     def __init__(self, kernel: Term, points: Any) -> None:
         if not isinstance(kernel, Term) or isinstance(kernel, Direct):
@@ -75,23 +77,25 @@ class FIC(LowRank):
         rows = tuple(map(tuple, table.tolist()))
         vars(self).update(shared, anisotropic=kernel.anisotropic, kernel=kernel, points=rows)
 
-    def _on(self, geometry: Geometry) -> FIC:
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
         if len(self.points[0]) != len(geometry.axes):
             raise ModelError(
                 f"The inducing points have {len(self.points[0])} columns, and the observations "
                 f"are on the {geometry}. Give one column for each axis."
             )
+        return self.kernel._holds(geometry)
+
+    def _with(self, held: dict[str, Any]) -> FIC:
+        return FIC(self.kernel._with(held), self.points)
+
+    def _on(self, geometry: Geometry) -> FIC:
         bound = FIC(self.kernel, self.points)
         vars(bound)["_geometry"] = geometry
         return bound
 
-    def _settings(self) -> dict[str, float | None]:
-        kernel, ranges = self.kernel, self.kernel.range
-        found: dict[str, Any] = {"range": ranges[0] if isinstance(ranges, tuple) else ranges}
-        if isinstance(ranges, tuple) and len(ranges) > 1:
-            found = {f"range[{i}]": value for i, value in enumerate(ranges)}
-        others = [kernel._shape, kernel.angle is not None and "angle"]
-        return found | {name: getattr(kernel, name) for name in others if name}
+    def _settings(self) -> dict[str, Any]:
+        angle = {} if self.angle is None else {"angle": self.angle}
+        return {"range": self.range, **angle, **self.kernel._shapes}
 
     @functools.cached_property
     def _resolution(self) -> float:
@@ -108,24 +112,20 @@ class FIC(LowRank):
         features = self._projections[key](points)
         return features, np.maximum(1 - (features * features).sum(axis=1), 0.0)
 
-    def _projection(self, settings: Mapping[str, float]) -> Callable[[Floats], Floats]:
+    def _projection(self, settings: Mapping[str, Any]) -> Callable[[Floats], Floats]:
         """Return φ(x) = L⁻¹ρ(U, x), where L Lᵀ = ρ(U, U)."""
         from scipy.spatial.distance import cdist
 
         assert self._geometry is not None
-        ranges = tuple(value for name, value in settings.items() if name.startswith("range"))
         kernel = dataclasses.replace(
-            self.kernel,
-            range=ranges if len(ranges) > 1 else ranges[0],
-            angle=settings.get("angle"),
-            anisotropic=False,
+            self.kernel, range=settings["range"], angle=settings.get("angle")
         )
-        shape, turn = settings.get(kernel._shape or "", 0.0), metric(kernel, self._geometry).T
+        turn = metric(kernel, self._geometry).T
         inducing = self._geometry.embed(np.array(self.points))
         centre, scaled = inducing[0], (inducing - inducing[0]) @ turn
 
         def correlation(points: Floats) -> Floats:
-            return kernel._curve(cdist((points - centre) @ turn, scaled), shape, len(turn))[0]
+            return kernel._curve(cdist((points - centre) @ turn, scaled), settings, len(turn))[0]
 
         root = np.linalg.cholesky(correlation(inducing) + _JITTER * np.eye(len(inducing)))
         whitener = np.linalg.inv(root).T
@@ -148,20 +148,21 @@ class Basis(LowRank):
     """
 
     function: Callable[..., Any] | None = None
-    _saved = False
 
     def __init__(self, function: Callable[..., Any], variance: float | None = None) -> None:
         if not callable(function):
             raise ModelError(f"{function!r} is not a function. Give function(points).")
-        vars(self).update(function=function, variance=variance)
-        self._check("variance", positive)
+        vars(self).update(function=function, variance=VARIANCE.checked("variance", variance))
 
-    def _settings(self) -> dict[str, float | None]:
+    def _settings(self) -> dict[str, Any]:
         return {}
 
-    def _with(self, values: Mapping[str, Any]) -> Direct:
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field]:
+        return {"variance": Field(VARIANCE, self.variance)}
+
+    def _with(self, held: dict[str, Any]) -> Basis:
         assert self.function is not None
-        return Basis(self.function, values["variance"])
+        return Basis(self.function, **held)
 
     def _features(self, points: Floats, **settings: Any) -> tuple[Floats, Floats]:
         assert self.function is not None

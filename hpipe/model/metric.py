@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
+
+if TYPE_CHECKING:
+    from hpipe.model.kernels import Term
 
 
 def ranges_of(term: Term, geometry: Geometry) -> tuple[float | None, ...]:
@@ -47,6 +49,20 @@ def range_of_axes(term: Term, geometry: Geometry) -> tuple[int, ...]:
     raise ModelError(f"The kernel has {count} ranges, for the {geometry}. Give one per axis.")
 
 
+def has_angle(term: Term, geometry: Geometry) -> bool:
+    """Return whether the term has an angle here, given or to be estimated."""
+    if term.angle is None and not term.anisotropic:
+        return False
+    units = geometry.units
+    turns = range_of_axes(term, geometry)[:2] == (0, 1) and units[:2] == (0, 0)
+    if term.angle is not None and not turns:
+        raise ModelError(
+            f"angle is not valid on the {geometry}: it turns two spatial axes of the plane that "
+            "each have a range. Leave it out."
+        )
+    return term.angle is not None or (turns and units.count(0) == 2)
+
+
 def _ranges(term: Term) -> Floats:
     return np.atleast_1d(np.array(term.range, dtype=float))
 
@@ -54,7 +70,7 @@ def _ranges(term: Term) -> Floats:
 def metric(term: Term, geometry: Geometry) -> Floats:
     """Return A, so that the scaled distance between two points is ‖A(x - x′)‖."""
     turn = np.eye(geometry.dimensions)
-    if isinstance(term, Direct):
+    if not term._tabulated:
         return turn
     if term.angle is not None:
         cos, sin = math.cos(math.radians(term.angle)), math.sin(math.radians(term.angle))
@@ -62,19 +78,18 @@ def metric(term: Term, geometry: Geometry) -> Floats:
     return np.asarray(turn / _ranges(term)[list(range_of_axes(term, geometry)), None])
 
 
-def metric_gradient(term: Term, geometry: Geometry, stretch: Floats) -> dict[str, float]:
-    """Return a function's derivatives in the ranges and the angle.
+def metric_gradient(term: Term, geometry: Geometry, stretch: Floats) -> list[float]:
+    """Return a function's derivatives in each range, and then in the angle if there is one.
 
-    `stretch[i, j]` is its derivative in e, where A becomes (I + e·Eᵢⱼ)·A.
+    `stretch[i, j]` is its derivative in e, where A becomes (I + e·Eᵢⱼ)·A. For one range it may
+    be a 1 × 1 matrix that holds the trace.
     """
-    ranges, scaled_by = _ranges(term), list(range_of_axes(term, geometry))
-    slopes = -np.bincount(scaled_by, np.diag(stretch), len(ranges)) / ranges
-    if len(ranges) == 1:
-        return {"range": float(slopes[0])}
+    ranges = _ranges(term)
+    scaled_by = range_of_axes(term, geometry)
+    slopes = -np.bincount(scaled_by[: len(stretch)], np.diag(stretch), len(ranges)) / ranges
     if len(set(scaled_by)) < len(ranges):  # one spatial range, written once per axis
         slopes[:2] = slopes[0] / 2
-    found = {f"range[{i}]": float(slope) for i, slope in enumerate(slopes)}
-    if term.angle is not None:
-        ratio = ranges[1] / ranges[0]
-        found["angle"] = math.radians(stretch[0, 1] * (ratio - 1 / ratio))
-    return found
+    if term.angle is None:
+        return list(slopes)
+    ratio = ranges[1] / ranges[0]
+    return [*slopes, math.radians(stretch[0, 1] * (ratio - 1 / ratio))]

@@ -14,16 +14,19 @@ from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import check_version, local_path, parse_json, read_text, write_text
 from hpipe.model.checks import finite
-from hpipe.model.direct import NAMED_KERNELS
-from hpipe.model.kernels import Kernel, Sum, Term
+from hpipe.model.geometry import Geometry
+from hpipe.model.kernels import NAMED_KERNELS, Kernel, Sum, Term
 from hpipe.model.lowrank import FIC
+from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET, Kind
+from hpipe.model.parameters.names import field_in, name_of, paths_by_name
+from hpipe.model.parameters.tree import Field, Node, Parameters, Path, declared, parameter
 
 FORMAT, VERSION = "hpipe-model", 1
 MEANS = ("constant", "linear")
 
 
 @dataclass(frozen=True, repr=False)
-class Model:
+class Model(Node):
     """observation = mean + field + noise.
 
     `kernel` is the field's covariance and `nugget` the noise's variance. `mean` is a known
@@ -34,10 +37,10 @@ class Model:
     """
 
     kernel: Kernel
-    nugget: float | None = None
+    nugget: float | None = parameter(NUGGET)
     mean: float | str = "constant"
     _: KW_ONLY
-    log_sd: Any = ()
+    log_sd: Any = parameter(COEFFICIENTS, ())  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -53,6 +56,10 @@ class Model:
                 f"Unknown mean {self.mean!r}. {choices(self.mean, MEANS)} A number is a known mean."
             )
         object.__setattr__(self, "log_sd", _slopes(self.log_sd))
+
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
+        log_sd = Field(COEFFICIENTS, dict(self.log_sd))
+        return {"kernel": self.kernel, **super()._holds(geometry), "log_sd": log_sd}
 
     def __repr__(self) -> str:
         nugget = "" if self.nugget is None else f", nugget={self.nugget!r}"
@@ -99,13 +106,9 @@ class Model:
 
 def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
     """Return `log_sd` as sorted pairs, which can be compared and hashed."""
-    items = (
-        [given]
-        if isinstance(given, str)
-        else given.items()
-        if isinstance(given, Mapping)
-        else given
-    )
+    items = [given] if isinstance(given, str) else given
+    if isinstance(items, Mapping):
+        items = items.items()
     try:
         slopes = dict((item, None) if isinstance(item, str) else item for item in items)
     except (TypeError, ValueError):
@@ -113,7 +116,8 @@ def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
             f"log_sd is {given!r}. Give covariates' names, or {{name: slope}}."
         ) from None
     checked = {
-        str(name): None if v is None else finite(f"log_sd[{name}]", v) for name, v in slopes.items()
+        str(label): COEFFICIENTS.checked(name_of(Path((), "log_sd", str(label))), slope)
+        for label, slope in slopes.items()
     }
     return tuple(sorted(checked.items()))
 
@@ -134,15 +138,35 @@ def check_model(model: object) -> None:
         )
 
 
+def parameters_of(model: Model, geometry: Geometry) -> Parameters[Model]:
+    """Return the model's parameters, or raise if it is not valid in this geometry."""
+    check_model(model)
+    return Parameters(model, geometry)
+
+
+def require_complete(model: Model, geometry: Geometry) -> None:
+    """Raise unless the model is valid in the geometry and has every parameter."""
+    if missing := paths_by_name(parameters_of(model, geometry).free):
+        raise ModelError(
+            f"The model is incomplete: it has no {', '.join(missing)}. Give "
+            f"{'it' if len(missing) == 1 else 'them'} (a nugget may be 0), or estimate with fit."
+        )
+
+
+def kinds_called(name: str) -> list[Kind]:
+    """Return what a parameter of this name can be, in any model that a file can hold."""
+    tables = map(declared, (Model, *NAMED_KERNELS.values()))
+    return [table[field_in(name)] for table in tables if field_in(name) in table]
+
+
 def can_be_saved(model: Model) -> bool:
-    return all(term._saved for term in model.kernel.terms)
+    return all(term._name for term in model.kernel.terms)
 
 
 def _table(term: Term) -> dict[str, Any]:
     if isinstance(term, FIC):
-        return {"type": "fic", "kernel": _table(term.kernel), "points": term.points}
-    name = next(name for name, kind in NAMED_KERNELS.items() if kind is type(term))
-    return {"type": name, **term._given()}
+        return {"type": term._name, "kernel": _table(term.kernel), "points": term.points}
+    return {"type": term._name, **term._given()}
 
 
 def to_document(model: Model) -> dict[str, Any]:
@@ -188,7 +212,7 @@ def _term(table: Any) -> Term:
     given = dict(table) if isinstance(table, Mapping) else {"type": table}
     if "type" not in given:
         raise ModelError(f"A kernel has no 'type'. Add one. {choices('', NAMED_KERNELS)}")
-    if str(name := given.pop("type")).lower() == "fic":
+    if str(name := given.pop("type")).lower() == FIC._name:
         if set(given) != {"kernel", "points"}:
             raise ModelError(f"The FIC kernel has {sorted(given)}. Give 'kernel' and 'points'.")
         return FIC(_term(given["kernel"]), given["points"])

@@ -10,7 +10,8 @@ from dask.task_spec import TaskRef
 from hpipe.errors import HpipeError, NumericalError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
-from hpipe.model.parameters import parameters
+from hpipe.model.parameters.names import by_name
+from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.solvers.conditioning import condition, solver_of, where_to_run
@@ -21,7 +22,7 @@ from hpipe.store.store import Store
 if TYPE_CHECKING:
     from distributed import Future
 
-Evaluation = tuple[Solution, dict[str, float]]
+Evaluation = tuple[Solution, Gradient]
 
 #: Models share a graph up to about this many tasks.
 _GRAPH_TASKS = 4000
@@ -68,7 +69,8 @@ def submit(
 
 
 def _answer(found: Evaluation, objective: Objective, gradient: bool) -> Any:
-    return (objective.value(found[0]), found[1]) if gradient else objective.value(found[0])
+    value = objective.value(found[0])
+    return (value, by_name(found[1])) if gradient else value
 
 
 def _add(
@@ -77,13 +79,12 @@ def _add(
     """Add the upward passes, and if the gradient is wanted the downward ones."""
     check_pair(model, store)
     conditioned, solver = condition(graph, store, model, tag), solver_of(store.manifest)
-    names = tuple(parameters(model, store.manifest.header.geometry)) if gradient else ()
     slopes = solver.add_gradient(conditioned, objective) if gradient else None
-    return graph.add("evaluation", (tag,), _in_order, conditioned.solution, slopes, names)
+    return graph.add("evaluation", (tag,), _paired, conditioned.solution, slopes)
 
 
-def _in_order(solution: Solution, slopes: dict[str, float], names: tuple[str, ...]) -> Evaluation:
-    return solution, {name: slopes[name] for name in names}
+def _paired(solution: Solution, slopes: Gradient | None) -> Evaluation:
+    return solution, slopes or {}
 
 
 def evaluate(

@@ -6,8 +6,7 @@ import os
 
 from hpipe import markup
 from hpipe.errors import DataError, ModelError, choices
-from hpipe.model.model import Model
-from hpipe.model.parameters import require_complete
+from hpipe.model.model import Model, require_complete
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
 from hpipe.tree.methods import name_of

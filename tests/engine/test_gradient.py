@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import hpipe
-from hpipe.model.parameters import parameters, with_parameters
 from tests import oracle
 from tests.examples import KERNELS, METHODS, MODEL, TURNED_SUM, cloudy
+from tests.named import parameters, with_parameters
 
 
 def check(model, obs, reml=False):

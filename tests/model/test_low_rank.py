@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import hpipe
-from hpipe.model.parameters import parameters, with_parameters
 from tests import oracle
 from tests.examples import SEPARATORS
+from tests.named import parameters, with_parameters
 
 LOCAL = hpipe.Wendland(0.5, 0.15)
 

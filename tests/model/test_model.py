@@ -8,12 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hpipe
-from hpipe.model.geometry import Geometry
-from hpipe.model.parameters import parameters, with_parameters
 from tests.examples import KERNELS, MODEL, TURNED_SUM
 
 positive = st.none() | st.floats(1e-30, 1e30)
-PLANE = Geometry(False, ("x", "y"))
 
 
 @pytest.mark.parametrize("kernel", [*KERNELS, TURNED_SUM, hpipe.Matern(anisotropic=True)], ids=repr)
@@ -48,23 +45,6 @@ def test_models_are_immutable_and_hold_plain_numbers():
     )
     with pytest.raises(AttributeError):
         MODEL.nugget = 1
-
-
-def test_parameter_names():
-    assert list(parameters(MODEL, PLANE)) == ["variance", "range", "nu", "nugget"]
-    free = hpipe.Model(hpipe.Exponential(anisotropic=True) + hpipe.Spherical())
-    names = [
-        "kernel[0].variance",
-        "kernel[0].range[0]",
-        "kernel[0].range[1]",
-        "kernel[0].angle",
-        "kernel[1].variance",
-        "kernel[1].range",
-        "nugget",
-    ]
-    assert list(parameters(free, PLANE)) == names
-    filled = with_parameters(free, PLANE, dict(zip(names, range(1, 8), strict=True)))
-    assert filled == hpipe.Model(hpipe.Exponential(1, (2, 3), angle=4) + hpipe.Spherical(5, 6), 7)
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,13 @@ from hpipe.inference.fitting.pilot import Pilot
 from hpipe.inference.fitting.summary import mean_estimates
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import seed_of
+from hpipe.model.mean import Solution
 from hpipe.model.model import Model
+from hpipe.model.parameters.names import by_name
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
+from hpipe.store.manifest import Header
 
 #: Quadrature leaves out what is this far below the top, and takes so many parameters.
 _DEPTH, _MOST_INTEGRATED, _MOST_NODES = 13.0, 4, 20_000
@@ -64,28 +67,24 @@ class _Posterior:
             )
         except NumericalError:
             return None
-        gradient = (above - below) / 2e-5 * [slopes[name] for name in self.priors.laws]
+        gradient = (above - below) / 2e-5 * [slopes[path] for path in self.priors.laws]
         return Trial(point, solution.loglik(reml=True) - float(point @ point) / 2, gradient - point)
 
     def peak(self) -> tuple[Floats, Floats]:
         """Return the mode, and a square root of the covariance of the normal approximation."""
         store, p = self.recall.store, len(self.priors.laws)
-        rough = fit_store(self.priors.model, store, None, True, Pilot(store).evaluate)
-        start = np.clip(self.priors.point_of(rough.estimates), -2.5, 2.5)
+        rough = fit_store(self.priors.parameters.root, store, None, True, Pilot(store).evaluate)
+        estimates = np.array([rough.estimates[name] for name in by_name(self.priors.laws)])
+        start = np.clip(self.priors.point_of(estimates), -2.5, 2.5)
         if (best := self._trial(start) or self._trial(np.zeros(p))) is None:
             raise NumericalError(
                 "The covariance is singular at the priors' medians. Give other priors, or a nugget."
             )
-        bounds, curvature = (
-            (np.full(p, -7.0), np.full(p, 7.0)),
-            np.eye(p) * store.manifest.n_sites / 20,
-        )
+        bounds = np.full(p, -7.0), np.full(p, 7.0)
+        curvature = np.eye(p) * store.manifest.n_sites / 20
         for most in (0, 40, 20):
             best, curvature = optimise.climb(self._trial, best, curvature, bounds, 0.01, most)
-            if measured := optimise.measure(
-                self._trial, best, curvature, bounds, np.ones(p, dtype=bool)
-            ):
-                curvature = optimise.positive(measured[0])
+            curvature = optimise.curvature_at(self._trial, best, curvature, bounds)
         values, vectors = np.linalg.eigh(curvature)
         return best.point, vectors / np.sqrt(np.maximum(values, 1.0))
 
@@ -130,7 +129,7 @@ def mcmc(
     draws, warmup, chains = int(draws), int(warmup), int(chains)
     seed = seed_of(0 if seed is None and store is not None else seed)
     posterior, random = _posterior(model, obs, priors, store), np.random.default_rng(seed)
-    if not (names := list(posterior.priors.laws)):
+    if not (names := list(by_name(posterior.priors.laws))):
         raise ModelError(
             "The model gives every parameter, so there is nothing to sample. Leave some out."
         )
@@ -178,7 +177,7 @@ def mcmc(
 
 
 def _drawn_mean(
-    model: Model, header: Any, solution: Any, random: np.random.Generator
+    model: Model, header: Header, solution: Solution, random: np.random.Generator
 ) -> dict[str, float]:
     drawn = solution.coefficients + solution.factor @ random.standard_normal(
         solution.factor.shape[1]

@@ -13,34 +13,24 @@ from scipy.special import ndtr, ndtri
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError, choices
-from hpipe.inference.fitting.space import units_of
-from hpipe.model.geometry import Geometry
-from hpipe.model.model import Model
-from hpipe.model.parameters import kind_of, parameters, with_parameters
+from hpipe.model.model import Model, kinds_called, parameters_of
+from hpipe.model.parameters.kinds import POSITIVE, Kind, Law
+from hpipe.model.parameters.names import name_of, paths_by_name
+from hpipe.model.parameters.tree import Parameters, Path
+from hpipe.pipeline.units import Units
 from hpipe.store.manifest import Header
 
-#: The default log-normal priors: the median in the parameter's unit, and the sd of the logarithm.
-_USUAL = {"variance": (1.0, 2.5), "nugget": (0.03, 3.5), "range": (0.1, 2.0), "nu": (1.0, 0.8)}
-_LARGEST = {"nu": 1000.0, "power": 2.0}
 
+def check_prior(name: str, prior: Any, kind: Kind | None = None) -> Law:
+    """Return a SciPy distribution, given as one or as a table: {"type": "gamma", "a": 2}.
 
-def _usual(name: str, unit: float) -> Any:
-    kind = kind_of(name)
-    if kind in ("angle", "power"):
-        return scipy.stats.uniform(-90, 180) if kind == "angle" else scipy.stats.uniform(0, 2)
-    if kind == "log_sd":
-        return scipy.stats.norm(0, unit)
-    median, sd = _USUAL.get(kind, (1.0, 2.0))
-    return scipy.stats.lognorm(sd, scale=median * unit)
-
-
-def check_prior(name: str, prior: Any) -> Any:
-    """Return a SciPy distribution, given as one or as a table: {"type": "gamma", "a": 2}."""
+    Before the data are read the parameter's kind is not known, and any of that name will do.
+    """
     try:
         if isinstance(prior, Mapping):
             settings = dict(prior)
             prior = getattr(scipy.stats, settings.pop("type")).freeze(**settings)
-        low, middle = float(prior.support()[0]), float(prior.ppf(0.5))
+        middle = float(prior.ppf(0.5))
         sound = math.isfinite(middle) and prior.pdf(middle) > 0
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
         sound = False
@@ -49,10 +39,8 @@ def check_prior(name: str, prior: Any) -> Any:
             f"The prior of {name} is not a proper continuous distribution. Give one of "
             "scipy.stats, such as lognorm(1.0, scale=0.1)."
         )
-    kind = kind_of(name)
-    if (low < 0 and kind not in ("angle", "log_sd")) or prior.sf(
-        _LARGEST.get(kind, math.inf)
-    ) > 1e-9:
+    kinds = [kind] if kind else kinds_called(name) or [POSITIVE]
+    if not any(one.admits(prior) for one in kinds):
         raise ModelError(
             f"The prior of {name} allows values that {name} cannot take. Give one within its range."
         )
@@ -63,9 +51,8 @@ def check_prior(name: str, prior: Any) -> Any:
 class Priors:
     """A point z stands for the parameters whose prior quantiles are Φ(z)."""
 
-    model: Model
-    geometry: Geometry
-    laws: dict[str, Any]
+    parameters: Parameters[Model]
+    laws: dict[Path, Law]
 
     def values_at(self, points: Floats) -> Floats:
         """Return the parameters (n, p) at the points (n, p)."""
@@ -76,32 +63,30 @@ class Priors:
         ]
         return np.array(columns, dtype=float).reshape(points.shape[::-1]).T
 
-    def point_of(self, values: Mapping[str, float]) -> Floats:
-        return np.array([ndtri(law.cdf(values[name])) for name, law in self.laws.items()])
+    def point_of(self, values: Floats) -> Floats:
+        return ndtri([law.cdf(v) for law, v in zip(self.laws.values(), values, strict=True)])
 
     def model_of(self, values: Floats) -> Model:
-        return with_parameters(
-            self.model, self.geometry, dict(zip(self.laws, values.tolist(), strict=True))
-        )
+        return self.parameters.with_values(dict(zip(self.laws, values.tolist(), strict=True)))
 
 
 def priors_for(model: Model, header: Header, given: Mapping[str, Any] | None) -> Priors:
     """Return a prior for each parameter that the model leaves out. The defaults are wide."""
-    free = [name for name, value in parameters(model, header.geometry).items() if value is None]
-    if not isinstance(given or {}, Mapping):
+    parameters = parameters_of(model, header.geometry)
+    if not isinstance(given := given or {}, Mapping):
         raise ModelError(
             f"priors is {given!r}. Give a distribution by name, such as {{'range': lognorm(1)}}."
         )
-    for name in set(given or {}) - set(free):
+    free = paths_by_name(parameters.free)
+    for name in set(given) - set(free):
         raise ModelError(
             f"There is a prior for {name!r}, which the model does not leave out. "
             f"{choices(name, free)}"
         )
-    units = units_of(model, header)
-    laws = {
-        name: check_prior(name, given[name])
-        if given and name in given
-        else _usual(name, units[name] or 1.0)
-        for name in free
-    }
-    return Priors(model, header.geometry, laws)
+    laws = {}
+    for one in parameters.free:
+        if (name := name_of(one.path)) in given:
+            laws[one.path] = check_prior(name, given[name], one.kind)
+        else:
+            laws[one.path] = one.kind.prior.law(Units(model, header).of(one) or 1.0)
+    return Priors(parameters, laws)

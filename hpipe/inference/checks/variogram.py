@@ -132,9 +132,7 @@ def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats
                 shape = term._on(geometry)._block(places[:1], places, **term._settings())[0]
             else:
                 d = np.linalg.norm(steps @ metric(term, geometry).T, axis=1)
-                shape = term._curve(
-                    d, getattr(term, term._shape or "variance"), geometry.dimensions
-                )[0]
+                shape = term._curve(d, term._shapes, geometry.dimensions)[0]
             covariance += (term.variance or 0.0) * shape
         curves[f"model along {name}"] = (model.nugget or 0.0) + covariance[0] - covariance[1:]
     first = next(iter(curves.values()))

@@ -133,3 +133,9 @@ def measure(
     )
     found = np.linalg.lstsq(steps, changes)[0] if free.any() else steps
     return (found + found.T) / 2, trials
+
+
+def curvature_at(function: Function, at: Trial, guess: Floats, bounds: Bounds) -> Floats:
+    """Return the measured curvature in a form that a search can use, or failing that the guess."""
+    measured = measure(function, at, guess, bounds, np.ones(len(guess), dtype=bool))
+    return positive(measured[0]) if measured else guess

@@ -17,6 +17,7 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.model.mean import Solution, solve
 from hpipe.model.model import Model
+from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
@@ -78,7 +79,7 @@ class Pilot:
 
     def evaluate(
         self, model: Model, objective: Objective, gradient: bool
-    ) -> tuple[Solution, dict[str, float]]:
+    ) -> tuple[Solution, Gradient]:
         """As `likelihood.evaluate`."""
         visits = [
             (Visit(held, Pass(model, group, TreeSolver())), weight)

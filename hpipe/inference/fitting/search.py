@@ -14,13 +14,14 @@ from hpipe.inference.fitting.optimise import Trial
 from hpipe.inference.fitting.space import Space
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
+from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.solvers.objective import Objective
 
 #: The search stops with less than the first to gain, and is called converged below the second.
 TOLERANCE, _CONVERGED = 2e-3, 0.05
 _MOST_PASSES = 120
 
-Evaluator = Callable[[Model, Objective, bool], tuple[Solution, dict[str, float]]]
+Evaluator = Callable[[Model, Objective, bool], tuple[Solution, Gradient]]
 
 
 @dataclass
@@ -40,14 +41,11 @@ class Surface:
         except NumericalError as error:
             self.failure = error
             return None
-        by_point = self.space.slopes_at(point) * [
-            slopes.get(name, 0.0) for name in self.space.names
-        ]
-        return (
-            Trial(point, self.objective.value(solution), by_point, solution)
-            if np.isfinite(by_point).all()
-            else None
-        )
+        by_value = np.array([slopes[path] if gradient else 0.0 for path in self.space.paths])
+        if not np.isfinite(by_value).all():
+            return None
+        by_point = by_value @ self.space.jacobian(point)
+        return Trial(point, self.objective.value(solution), by_point, solution)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
-"""The result of a fit: estimates, their uncertainty, and what to be wary of."""
+"""The result of a fit: its estimates, and how they are shown."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +11,6 @@ from hpipe import markup
 from hpipe.arrays import Floats
 from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model
-from hpipe.model.parameters import kind_of
 from hpipe.pipeline.solvers.problems import design_for
 from hpipe.store.manifest import Header
 
@@ -93,30 +91,3 @@ def correlations(names: list[str], covariance: Floats) -> pd.DataFrame:
     matrix = covariance / np.outer(sd, sd)
     np.fill_diagonal(matrix, 1.0)
     return pd.DataFrame(matrix, names, names)
-
-
-def doubts(
-    estimates: dict[str, float], stderr: dict[str, float], correlation: pd.DataFrame
-) -> list[str]:
-    """Return a sentence for each covariance parameter that the data hardly determine."""
-    found, told = [], set()
-    spread = {
-        name: stderr[name] / (45.0 if kind_of(name) == "angle" else abs(value) or math.inf)
-        for name, value in estimates.items()
-        if kind_of(name) not in ("mean", "log_sd", "nugget")
-    }
-    for name in (name for name in spread if kind_of(name) == "variance" and spread[name] > 0.5):
-        ranges = [
-            other for other in spread if other.startswith(name.removesuffix("variance") + "range")
-        ]
-        if ridge := [other for other in ranges if correlation[name][other] > 0.9]:
-            told |= {name, *ridge}
-            found.append(
-                f"{name} and {', '.join(ridge)} are not identified separately: they rise together "
-                "along a ridge of the likelihood. Predictions are unaffected; fix one of them, or "
-                "add a trend, before you interpret the other."
-            )
-    for name in spread:
-        if name not in told and spread[name] > 1:
-            found.append(f"{name} is not identified by these data. Fix it, or simplify the model.")
-    return found

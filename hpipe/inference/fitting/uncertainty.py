@@ -5,44 +5,43 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pandas as pd
 
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.inference.fitting.search import Surface, Top
-from hpipe.inference.fitting.space import VARIANCES
-from hpipe.inference.fitting.summary import Fit, correlations, doubts, mean_estimates
-from hpipe.model.model import Model
-from hpipe.model.parameters import kind_of, parameters, with_parameters
+from hpipe.inference.fitting.summary import Fit, correlations, mean_estimates
+from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE, Unit
+from hpipe.model.parameters.names import by_name, name_of
+from hpipe.model.parameters.tree import Parameter, Path
 from hpipe.pipeline.solvers.objective import Objective
 
 
-def conclude(original: Model, surface: Surface, pinned: str | None, top: Top) -> Fit:
-    """Return the fit of the original model. `pinned` is the variance that was profiled out."""
-    header, objective, solution = surface.space.header, surface.objective, top.best.extra
-    found, covariance = _estimates(original, surface, pinned, top)
-    names, rank = list(found), solution.factor.shape[1]
+def conclude(surface: Surface, top: Top) -> Fit:
+    """Return the fit at the top of the surface."""
+    space, objective, solution = surface.space, surface.objective, top.best.extra
+    estimates, covariance = _estimates(surface, top)
+    names, rank = list(by_name(estimates)), solution.factor.shape[1]
     if names and solution.count < rank + len(names):
         raise DataError(
             f"{solution.count:.0f} observations are too few to estimate this model. Give it more "
             f"of its parameters."
         )
-    order = _tidy_angles(found)
-    model = with_parameters(original, header.geometry, found)
-    coefficients, of_mean = mean_estimates(model, header, solution)
-    found |= coefficients
+    order = _tidy_angles(space.parameters.free, estimates)
+    model = space.parameters.with_values(estimates)
+    coefficients, of_mean = mean_estimates(model, space.units.header, solution)
+    found = by_name(estimates) | coefficients
     joint = np.zeros((len(found), len(found)))
     joint[: len(names), : len(names)] = covariance[np.ix_(order, order)]
     joint[len(names) :, len(names) :] = objective.scale(solution) * of_mean
     stderr = dict(zip(found, np.sqrt(np.diag(joint)).tolist(), strict=True))
     correlation = correlations(list(found), joint)
 
-    notes = (
-        []
-        if top.converged
-        else ["The fit did not converge. Try other start values, or a simpler model."]
-    )
+    notes = []
+    if not top.converged:
+        notes.append("The fit did not converge. Try other start values, or a simpler model.")
     for j in np.flatnonzero(~top.free):
-        name = names[order.index(names.index(surface.space.names[j]))]
+        name = names[order.index(list(estimates).index(space.paths[j]))]
         stderr[name] = math.nan
         notes.append(
             f"{name} ended on its {'upper' if top.best.gradient[j] > 0 else 'lower'} bound, at "
@@ -59,7 +58,7 @@ def conclude(original: Model, surface: Surface, pinned: str | None, top: Top) ->
         notes.append(
             "The mean's regressors are aliased, so its coefficients are not identified. Drop one."
         )
-    notes += doubts(found, stderr, correlation)
+    notes += _doubts(space.parameters.free, found, stderr, correlation)
 
     k, n = len(names) + rank * (not objective.reml), max(solution.freedom(objective.reml), 1)
     return Fit(
@@ -77,25 +76,24 @@ def conclude(original: Model, surface: Surface, pinned: str | None, top: Top) ->
     )
 
 
-def _estimates(
-    original: Model, surface: Surface, pinned: str | None, top: Top
-) -> tuple[dict[str, float], Floats]:
+def _estimates(surface: Surface, top: Top) -> tuple[dict[Path, float], Floats]:
     """Return the free parameters in their own units, and their covariance by the delta method."""
-    space, point, geometry = surface.space, top.best.point, surface.space.header.geometry
-    names = [name for name, value in parameters(original, geometry).items() if value is None]
-    values = parameters(space.model_at(point), geometry)
-    scaled = np.array([bool(pinned) and kind_of(name) in VARIANCES for name in names], dtype=bool)
+    space, point = surface.space, top.best.point
+    paths = [one.path for one in space.parameters.free]
+    variances = np.array([one.kind.unit is Unit.VARIANCE for one in space.parameters.free], bool)
+    scaled = variances & surface.objective.profiled
     factors = np.where(scaled, surface.objective.scale(top.best.extra), 1.0)
-    estimates = factors * np.array([values[name] for name in names], dtype=float)
+    values = space.free_at(point)
+    estimates = factors * [values[path] for path in paths]
 
     # Each estimate's derivatives in the coordinates, and last in the profiled log scale.
-    jacobian = np.zeros((len(names), len(point) + 1))
-    rows = [names.index(name) for name in space.names]
-    jacobian[rows, range(len(point))] = factors[rows] * space.slopes_at(point)
+    jacobian = np.zeros((len(paths), len(point) + 1))
+    rows = [paths.index(path) for path in space.paths]
+    jacobian[rows, :-1] = factors[rows, None] * space.jacobian(point)
     jacobian[:, -1] = estimates * scaled
     jacobian = jacobian[:, np.append(top.free, True)]
     covariance = jacobian @ _covariance(top, surface.objective) @ jacobian.T
-    return dict(zip(names, estimates.tolist(), strict=True)), covariance
+    return dict(zip(paths, estimates.tolist(), strict=True)), covariance
 
 
 def _covariance(top: Top, objective: Objective) -> Floats:
@@ -119,14 +117,49 @@ def _covariance(top: Top, objective: Objective) -> Floats:
     return covariance
 
 
-def _tidy_angles(found: dict[str, float]) -> list[int]:
+def _tidy_angles(free: tuple[Parameter, ...], found: dict[Path, float]) -> list[int]:
     """Point each estimated angle, in [-90, 90), along the longer range. Returns the reordering."""
-    names, order = list(found), list(range(len(found)))
-    for name in (name for name in names if kind_of(name) == "angle"):
-        first, second = (name.removesuffix("angle") + f"range[{i}]" for i in (0, 1))
+    paths, order = list(found), list(range(len(found)))
+    for angle in (one.path for one in free if one.kind == ANGLE):
+        first, second = (Path(angle.owner, "range", i) for i in (0, 1))
         if found.get(first, math.inf) < found.get(second, 0.0):
-            found[first], found[second], found[name] = found[second], found[first], found[name] + 90
-            i, j = names.index(first), names.index(second)
+            found[first], found[second] = found[second], found[first]
+            found[angle] += 90
+            i, j = paths.index(first), paths.index(second)
             order[i], order[j] = j, i
-        found[name] = (found[name] + 90) % 180 - 90
+        found[angle] = (found[angle] + 90) % 180 - 90
     return order
+
+
+def _doubts(
+    free: tuple[Parameter, ...],
+    estimates: dict[str, float],
+    stderr: dict[str, float],
+    correlation: pd.DataFrame,
+) -> list[str]:
+    """Return a sentence for each covariance parameter that the data hardly determine."""
+    named = {name_of(one.path): one for one in free}
+    spread = {
+        name: stderr[name] / (one.kind.vague or abs(estimates[name]) or math.inf)
+        for name, one in named.items()
+    }
+    found, told = [], set()
+    for name, one in named.items():
+        if not (one.kind == VARIANCE and spread[name] > 0.5):
+            continue
+        ranges = [
+            other
+            for other, its in named.items()
+            if its.kind == RANGE and its.path.owner == one.path.owner
+        ]
+        if ridge := [other for other in ranges if correlation[name][other] > 0.9]:
+            told |= {name, *ridge}
+            found.append(
+                f"{name} and {', '.join(ridge)} are not identified separately: they rise together "
+                "along a ridge of the likelihood. Predictions are unaffected; fix one of them, or "
+                "add a trend, before you interpret the other."
+            )
+    for name in spread:
+        if name not in told and spread[name] > 1:
+            found.append(f"{name} is not identified by these data. Fix it, or simplify the model.")
+    return found

@@ -21,8 +21,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError, ModelError
 from hpipe.model.checks import seed_of
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model, check_model
-from hpipe.model.parameters import require_complete
+from hpipe.model.model import Model, check_model, require_complete
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of

@@ -76,7 +76,7 @@ def reaches_of(kernel: Kernel, dimensions: int) -> Floats:
     d, levels = 2 ** np.linspace(-20, 62, 82 * 32 + 1), 0.5 ** np.arange(LEVELS)
     squares, found = np.append(d * d, np.inf), []
     for term in kernel.terms:
-        values = term._curve(d, getattr(term, term._shape or "variance"), dimensions)[0]
+        values = term._curve(d, term._shapes, dimensions)[0]
         found.append(squares[np.searchsorted(-np.maximum.accumulate(values[::-1])[::-1], -levels)])
     return np.column_stack(found)
 

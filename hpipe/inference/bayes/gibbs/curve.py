@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,10 +16,14 @@ from hpipe.hodlr.posterior import jitter_for
 from hpipe.hodlr.problem import both_ways
 from hpipe.inference.bayes.priors import Priors
 from hpipe.model.kernels import Kernel
-from hpipe.model.parameters import kind_of, parameters, with_parameters
+from hpipe.model.parameters.kinds import VARIANCE, Law
+from hpipe.model.parameters.tree import KERNEL, Path, Step
 
 #: Priors are read from a table of their quantiles at these standard normal points.
 _POINTS = np.linspace(-8, 8, 6401)
+#: The variance and the range of a lone kernel, which have updates of their own.
+THE_VARIANCE = Path(KERNEL, "variance")
+THE_RANGE = Path(KERNEL, "range")
 
 
 @dataclass(frozen=True)
@@ -59,56 +62,49 @@ class Shape:
 class Curve:
     """A point z stands for the free parameters whose prior quantiles are Φ(z)."""
 
-    #: What its parameters' names begin with.
-    prefix: str
+    #: The steps to it among several curves, with which its parameters' names begin.
+    place: tuple[Step, ...]
     inputs: Inputs
     priors: Priors
     #: The values that the range may take, with equal prior weight, if they are few.
     ranges: tuple[float, ...]
     tol: float
-    _tables: dict[str, Floats] = field(default_factory=dict, compare=False)
 
     @property
-    def names(self) -> list[str]:
+    def paths(self) -> list[Path]:
         return list(self.priors.laws)
 
+    @functools.cached_property
     def _table(self) -> Floats:
-        if not self._tables:
-            self._tables["values"] = self.priors.values_at(
-                np.outer(_POINTS, np.ones(len(self.names)))
-            ).T.copy()
-        return self._tables["values"]
+        return self.priors.values_at(np.outer(_POINTS, np.ones(len(self.paths)))).T.copy()
 
     def values_at(self, z: Floats) -> Floats:
         values = np.array(
-            [np.interp(one, _POINTS, row) for one, row in zip(z, self._table(), strict=True)]
+            [np.interp(one, _POINTS, row) for one, row in zip(z, self._table, strict=True)]
         )
         if self.ranges:
-            k = self.names.index("range")
+            k = self.paths.index(THE_RANGE)
             values[k] = self.ranges[min(int(ndtr(z[k]) * len(self.ranges)), len(self.ranges) - 1)]
         return values
 
     def point_of(self, k: int, value: float) -> float:
-        return float(np.interp(value, self._table()[k], _POINTS))
+        return float(np.interp(value, self._table[k], _POINTS))
 
     def split(self, z: Floats) -> tuple[float, Kernel]:
         """Return the total variance, and the kernel scaled to a variance of one."""
-        values = dict(zip(self.names, self.values_at(z).tolist(), strict=True))
-        given = parameters(self.priors.model, self.priors.geometry) | values
+        parameters = self.priors.parameters
+        values = dict(zip(self.paths, self.values_at(z).tolist(), strict=True))
         variances = {
-            name: value or 0.0 for name, value in given.items() if kind_of(name) == "variance"
+            one.path: one.value or values[one.path] for one in parameters if one.kind == VARIANCE
         }
         total = math.fsum(variances.values())
-        shares = {name: value / total for name, value in variances.items()}
-        return total, with_parameters(
-            self.priors.model, self.priors.geometry, values | shares
-        ).kernel
+        shares = {path: value / total for path, value in variances.items()}
+        return total, parameters.with_values(values | shares).kernel
 
     def source(self, kernel: Kernel) -> Source:
         points = self.inputs.points
-        make = functools.partial(
-            covariance_of, kernel, self.priors.geometry, origin := (points[0] + points[-1]) / 2
-        )
+        origin = (points[0] + points[-1]) / 2
+        make = functools.partial(covariance_of, kernel, self.priors.parameters.geometry, origin)
         return Source(
             both_ways(make), scaled(make(), points, origin).T, self.inputs.places.T, self.tol, 1.0
         )
@@ -118,10 +114,10 @@ class Curve:
 
     def grid_kernels(self) -> list[Kernel]:
         """Return the kernel at each range of the grid, if nothing else shapes it."""
-        if not self.ranges or set(self.names) - {"variance", "range"}:
+        if not self.ranges or set(self.paths) - {THE_VARIANCE, THE_RANGE}:
             return []
         middles = ndtri((np.arange(len(self.ranges)) + 0.5) / len(self.ranges))
-        return [self.split(np.full(len(self.names), z))[1] for z in middles]
+        return [self.split(np.full(len(self.paths), z))[1] for z in middles]
 
 
 def factorized(curve: Curve, kernel: Kernel) -> Shape:
@@ -131,7 +127,7 @@ def factorized(curve: Curve, kernel: Kernel) -> Shape:
     return shape
 
 
-def inverse_gamma(law: Any) -> tuple[float, float] | None:
+def inverse_gamma(law: Law) -> tuple[float, float] | None:
     """Return the shape and scale of a conjugate prior, or None for any other."""
     if getattr(getattr(law, "dist", None), "name", "") != "invgamma":
         return None

@@ -15,18 +15,20 @@ from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, ModelError, choices
 from hpipe.hodlr.pieces import spatial_order
 from hpipe.hodlr.posterior import tolerance_for
-from hpipe.inference.bayes.gibbs.curve import Curve, Inputs
+from hpipe.inference.bayes.gibbs.curve import THE_RANGE, Curve, Inputs
 from hpipe.inference.bayes.priors import check_prior, priors_for
-from hpipe.inference.fitting.space import units_of
 from hpipe.model.checks import positive
 from hpipe.model.geometry import Geometry
 from hpipe.model.mean import Design, independent_directions
-from hpipe.model.model import Model
-from hpipe.model.parameters import kind_of, parameters, with_parameters
+from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.kinds import NUGGET, VARIANCE
+from hpipe.model.parameters.names import name_of
+from hpipe.model.parameters.tree import Step
 from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
 from hpipe.pipeline.predict.routing import report_gaps
 from hpipe.pipeline.solvers.conditioning import solver_of
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
+from hpipe.pipeline.units import Units
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
@@ -56,7 +58,7 @@ class Setting:
     @property
     def names(self) -> list[str]:
         """The sampled covariance parameters."""
-        own = [curve.prefix + name for curve in self.curves for name in curve.names]
+        own = [name_of(path, curve.place) for curve in self.curves for path in curve.paths]
         return own + ["nugget"] * (not isinstance(self.nugget, float))
 
     def __sizeof__(self) -> int:
@@ -115,7 +117,7 @@ def setting_of(
         priors,
         solver_of(manifest).tolerance or 1.0,
     )
-    noise = scipy.stats.invgamma(0.5, scale=1e-6 * (units_of(model, header)["nugget"] or 1.0))
+    noise = scipy.stats.invgamma(0.5, scale=1e-6 * (Units(model, header).variance or 1.0))
     setting = Setting(
         mean=mean,
         table=np.column_stack([regressors, rows[:, -1] - mean.offset]),
@@ -123,11 +125,11 @@ def setting_of(
         targets=mean.regressors(wanted, covariates_of(wanted_rows, header)),
         positions=wanted_rows[:, ID].astype(np.int64),
         terms=layout.terms(terms, ranges),
-        nugget=check_prior("nugget", priors.get("nugget", noise))
+        nugget=check_prior("nugget", priors.get("nugget", noise), NUGGET)
         if model.nugget is None
         else model.nugget,
     )
-    known = {*setting.names, *(name for curve in setting.curves for name in curve.names)}
+    known = {*setting.names, *(name_of(path) for curve in setting.curves for path in curve.paths)}
     for name in set(priors) - known:
         raise ModelError(
             f"There is a prior for {name!r}, which is not sampled. {choices(name, setting.names)}"
@@ -148,7 +150,7 @@ class _Layout:
     def terms(self, terms: Any, ranges: Any) -> list[list[Curve]]:
         axes = self.header.geometry.axes
         if terms is None:
-            return [[self._curve("", self.header, slice(None), ranges, leads=True)]]
+            return [[self._curve((), self.header, slice(None), ranges, leads=True)]]
         if self.header.geometry.sphere:
             raise ModelError(
                 'terms take the axes one at a time, which needs geometry="plane". Prepare with '
@@ -174,13 +176,13 @@ class _Layout:
             )
         return [
             [
-                self._along(f"term[{k}].{axis}.", axes.index(axis), ranges, leads=axis == term[0])
+                self._along(("term", k, axis), axes.index(axis), ranges, leads=axis == term[0])
                 for axis in term
             ]
             for k, term in enumerate(listed)
         ]
 
-    def _along(self, prefix: str, axis: int, ranges: Any, leads: bool) -> Curve:
+    def _along(self, place: tuple[Step, ...], axis: int, ranges: Any, leads: bool) -> Curve:
         name, box = (
             self.header.geometry.axes[axis],
             tuple((corner[axis],) for corner in self.header.box),
@@ -188,36 +190,35 @@ class _Layout:
         line = dataclasses.replace(
             self.header, geometry=Geometry(False, (name,)), box=box, scales=(1.0,)
         )
-        return self._curve(prefix, line, slice(axis, axis + 1), ranges, leads)
+        return self._curve(place, line, slice(axis, axis + 1), ranges, leads)
 
-    def _curve(self, prefix: str, header: Header, axes: slice, ranges: Any, leads: bool) -> Curve:
+    def _curve(
+        self, place: tuple[Step, ...], header: Header, axes: slice, ranges: Any, leads: bool
+    ) -> Curve:
         """Only a term's first curve has a variance of its own, which pins down their scales."""
         model = dataclasses.replace(self.model, nugget=1.0)
-        given = parameters(model, header.geometry)
         if not leads:
-            first = next(name for name in given if kind_of(name) == "variance")
-            model = with_parameters(model, header.geometry, {first: 1.0})
-            given[first] = 1.0
-        unit = units_of(model, header)["nugget"] or 1.0
-        laws = {
-            name: scipy.stats.invgamma(1.0, scale=unit / 2 if leads else 0.5)
-            for name in given
-            if kind_of(name) == "variance"
-        }
-        laws |= {
-            name: self.priors[key]
-            for name in given
-            for key in (name, prefix + name)
-            if key in self.priors
-        }
-        if ranges is not None and (given.get("range", 0) is not None or "range" in laws):
+            parameters = parameters_of(model, header.geometry)
+            first = next(one.path for one in parameters if one.kind == VARIANCE)
+            model = parameters.with_values({first: 1.0})
+        free = parameters_of(model, header.geometry).free
+        scale = (Units(model, header).variance or 1.0) / 2 if leads else 0.5
+        laws = {}
+        for one in free:
+            name = name_of(one.path)
+            if one.kind == VARIANCE:
+                laws[name] = scipy.stats.invgamma(1.0, scale=scale)
+            for key in (name, name_of(one.path, place)):
+                if key in self.priors:
+                    laws[name] = self.priors[key]
+        if ranges is not None and (
+            THE_RANGE not in [one.path for one in free] or name_of(THE_RANGE) in laws
+        ):
             raise ModelError(
                 "A grid of ranges needs one kernel, with its one range left out and no other "
                 "prior on it."
             )
-        priors = priors_for(
-            model, header, {name: law for name, law in laws.items() if given[name] is None}
-        )
+        priors = priors_for(model, header, laws)
 
         points, which = (
             np.unique(self.points[:, axes], axis=0, return_inverse=True)
@@ -230,7 +231,7 @@ class _Layout:
             points[order], points[order] / header.scales, which[: self.n_rows], which[self.n_rows :]
         )
         return Curve(
-            prefix, inputs, priors, _grid(ranges), min(self.tol, tolerance_for(len(points)))
+            place, inputs, priors, _grid(ranges), min(self.tol, tolerance_for(len(points)))
         )
 
 

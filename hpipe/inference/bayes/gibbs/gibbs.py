@@ -129,7 +129,7 @@ def _require_room(setting: Setting) -> None:
     size = 0.0
     for curve in setting.curves:
         with one_blas_thread():
-            each = projected_bytes(curve.source(curve.split(np.zeros(len(curve.names)))[1]))
+            each = projected_bytes(curve.source(curve.split(np.zeros(len(curve.paths)))[1]))
         size += max(each, 2500.0 * len(curve.inputs.points)) * (3 + len(curve.grid_kernels()))
     require(
         size, "One chain", "use fewer ranges, fewer targets, or terms along single axes", here=False

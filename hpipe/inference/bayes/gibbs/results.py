@@ -14,6 +14,8 @@ from hpipe.inference.bayes.diagnostics import diagnose
 from hpipe.inference.bayes.gibbs.chain import Run
 from hpipe.inference.bayes.gibbs.design import Setting
 from hpipe.inference.fitting.summary import mean_names
+from hpipe.model.parameters.names import name_of
+from hpipe.model.parameters.tree import Path
 from hpipe.pipeline.predict.results import Labeller
 from hpipe.runtime.graph import Graph
 
@@ -105,15 +107,17 @@ def _factors(run: Run, chains: int, setting: Setting) -> dict[str, xr.DataArray]
     for k, term in enumerate(setting.terms):
         scales = []
         for curve in term:
-            which, axis = which + 1, curve.priors.geometry.axes[0]
+            which, axis = which + 1, curve.priors.parameters.geometry.axes[0]
             places = curve.inputs.points[np.unique(curve.inputs.of_targets), 0]
             draws = _lazy(run, chains, which, len(places), len(places), _columns, slice(None))
             last = _read(run, which, 0, run.segments[-1], len(places))[-1]
             agreement = (draws * last * np.sign(last[np.argmax(np.abs(last))])).sum(axis=2)
             scales.append(da.where(agreement < 0, -1.0, 1.0) * da.sqrt((draws**2).mean(axis=2)))
             dims = ("chain", "draw", f"{axis}_input")
-            found[curve.prefix + "f"] = xr.DataArray(
+            found[name_of(Path(curve.place, "f"))] = xr.DataArray(
                 draws / scales[-1][..., None], {dims[2]: places}, dims
             )
-        found[f"term[{k}].scale"] = xr.DataArray(math.prod(scales), dims=("chain", "draw"))
+        found[name_of(Path(("term", k), "scale"))] = xr.DataArray(
+            math.prod(scales), dims=("chain", "draw")
+        )
     return found

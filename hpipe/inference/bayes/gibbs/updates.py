@@ -18,9 +18,10 @@ from hpipe.engine.primitives.factors import INVERSE
 from hpipe.errors import NumericalError
 from hpipe.hodlr.matrix import Factor
 from hpipe.hodlr.posterior import UNSEEN, conditioned
-from hpipe.inference.bayes.gibbs.curve import Curve, Shape, inverse_gamma
+from hpipe.inference.bayes.gibbs.curve import THE_RANGE, THE_VARIANCE, Curve, Shape, inverse_gamma
 from hpipe.inference.bayes.metropolis import Proposals, peak_of
 from hpipe.model.kernels import Kernel
+from hpipe.model.parameters.kinds import RANGE
 
 
 class Evidence(NamedTuple):
@@ -61,7 +62,9 @@ class Walker:
         self, curve: Curve, grid: dict[Kernel, Shape], random: np.random.Generator
     ) -> None:
         self.curve, self._grid, self._recent = curve, grid, dict[Kernel, Shape]()
-        self.z = random.normal([-0.5 * ("range" in name) for name in curve.names], 0.25)
+        self.z = random.normal(
+            [-0.5 * (one.kind == RANGE) for one in curve.priors.parameters.free], 0.25
+        )
         self.f = 1 + 0.1 * random.standard_normal(len(curve.inputs.points))
         self.proposals = Proposals(self.z.copy(), 0.3 * np.eye(len(self.z)))
         self._current: tuple[bytes, float, Shape] | None = None
@@ -105,23 +108,23 @@ class Walker:
 
     def _update_given_f(self, random: np.random.Generator, learning: bool) -> None:
         """The paper's updates: a conjugate variance, and the range from its whole grid."""
-        curve, names, left = self.curve, self.curve.names, set(self.curve.names)
-        if "variance" in names and (prior := inverse_gamma(curve.priors.laws["variance"])):
-            square = float(
-                (self._shape_at(self.z)[1].prior()[0].apply(self.f[:, None], INVERSE) ** 2).sum()
-            )
-            drawn = (prior[1] + square / 2) / random.gamma(prior[0] + len(self.f) / 2)
-            self.z[names.index("variance")] = curve.point_of(names.index("variance"), drawn)
-            left.remove("variance")
+        curve, left = self.curve, set(self.curve.paths)
+        if prior := inverse_gamma(curve.priors.laws.get(THE_VARIANCE)):
+            factor, _ = self._shape_at(self.z)[1].prior()
+            scale = prior[1] + _square(self.f, factor) / 2
+            drawn = scale / random.gamma(prior[0] + len(self.f) / 2)
+            k = curve.paths.index(THE_VARIANCE)
+            self.z[k] = curve.point_of(k, drawn)
+            left.remove(THE_VARIANCE)
         if self._grid:
             logs = [
                 _log_prior(self.f, curve.split(self.z)[0], shape) for shape in self._grid.values()
             ]
             index = np.argmax(logs + random.gumbel(size=len(logs)))
-            self.z[names.index("range")] = ndtri(
+            self.z[curve.paths.index(THE_RANGE)] = ndtri(
                 (index + random.uniform(1e-9, 1 - 1e-9)) / len(logs)
             )
-            left.remove("range")
+            left.remove(THE_RANGE)
         if left:
             self._metropolis(self._given_f(self.z), self._given_f, random, learning)
 
@@ -168,16 +171,14 @@ class Walker:
         return np.asarray(beta)
 
 
+def _square(f: Floats, factor: Factor) -> float:
+    """Return fᵀ(W Wᵀ)⁻¹f."""
+    return float((factor.apply(f[:, None], INVERSE) ** 2).sum())
+
+
 def _log_prior(f: Floats, variance: float, shape: Shape) -> float:
     factor, logdet = shape.prior()
-    return (
-        -(
-            logdet
-            + len(f) * math.log(variance)
-            + float((factor.apply(f[:, None], INVERSE) ** 2).sum()) / variance
-        )
-        / 2
-    )
+    return -(logdet + len(f) * math.log(variance) + _square(f, factor) / variance) / 2
 
 
 def _unless_singular(function: Any, *arguments: Any) -> Any:

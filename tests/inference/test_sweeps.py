@@ -1,0 +1,71 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import hpipe
+from tests import oracle
+from tests.examples import MODEL, SEPARATORS
+
+OVER = {"range": [0.1, 0.2, 0.4], "nugget": [0.01, 0.1]}
+
+
+def test_a_grid_is_swept_in_order(source):
+    found = hpipe.sweep(MODEL, hpipe.prepare(source), over=OVER)
+    for length in OVER["range"]:
+        for nugget in OVER["nugget"]:
+            expected = oracle.dense(
+                hpipe.Model(hpipe.Matern(1.3, length, 0.8), nugget), *source
+            ).loglik()
+            assert found.loglik.sel(range=length, nugget=nugget) == pytest.approx(
+                expected, rel=1e-9
+            )
+
+
+def test_a_singular_model_is_nan_with_a_warning(source):
+    singular = hpipe.Model(hpipe.SquaredExponential(1.0, 1.0), 0.0)
+    with pytest.warns(hpipe.HpipeWarning, match="NaN for 1"):
+        found = hpipe.sweep([MODEL, singular, MODEL], hpipe.prepare(source))
+    assert list(found.loglik.isnull()) == [False, True, False]
+
+
+def test_a_profile_maximises_the_rest(source):
+    obs = hpipe.prepare(source)
+    found = hpipe.sweep(
+        hpipe.Model(hpipe.Matern(nu=0.8), 0.05), obs, over={"range": [0.1, 0.3]}, profile=True
+    )
+    best = optimize.minimize_scalar(
+        lambda v: -oracle.dense(hpipe.Model(hpipe.Matern(v, 0.3, 0.8), 0.05), *source).loglik(),
+        bounds=(0.1, 9),
+    )
+    assert found.loglik[1] == pytest.approx(-best.fun, abs=0.01) and found.variance[
+        1
+    ] == pytest.approx(best.x, rel=0.02)
+
+
+def test_the_callable_serves_scipy(source):
+    obs, model = hpipe.prepare(source), hpipe.Model(hpipe.Matern(nu=0.8), 0.05)
+    function = pickle.loads(pickle.dumps(hpipe.LogLikelihood(model, obs, log=True)))
+    best = optimize.minimize(lambda logs: -function(logs), [0, -2], method="Nelder-Mead")
+    assert function.names == ("variance", "range") and -best.fun == pytest.approx(
+        hpipe.fit(model, obs).loglik, abs=0.01
+    )
+    assert hpipe.LogLikelihood(model, obs)([-1, 1]) == -np.inf
+
+
+def test_on_a_cluster(source, client):
+    obs = hpipe.prepare(source, method=SEPARATORS)
+    future, expected = (
+        hpipe.submit(MODEL, obs, gradient=True),
+        hpipe.loglik(MODEL, obs, gradient=True),
+    )
+    assert future.result() == expected
+    assert_allclose(
+        hpipe.sweep(MODEL, obs, over={"range": [0.1, 0.2]}).loglik[1], expected[0], rtol=1e-12
+    )
+    function = hpipe.LogLikelihood(hpipe.Model(MODEL.kernel), obs)
+    assert client.gather(client.map(function, [[0.05]] * 3, pure=False)) == pytest.approx(
+        [expected[0]] * 3, rel=1e-12
+    )
