@@ -23,6 +23,8 @@ MOST_MODELS = 10**6
 MOST_RANGES = 10**4
 MOST_STEPS = 10**8
 MOST_DRAWN = 10**11
+MOST_ROWS = 10**8
+MOST_BLOCKS = 10**12
 
 
 def at_most(size: int, most: int, what: str) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hpipe import limits
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.kernels import answered_by
@@ -116,6 +117,7 @@ def hodlr_matrix(
     symmetric: halves the work, and allows `sqrt()`.
     """
     n, tol, entries = whole("n", n, 1), HODLR(tol).tol, _Entries(function)
+    limits.at_most(n, limits.MOST_ROWS, "rows of a matrix")
     places = np.arange(n, dtype=float) if points is None else np.array(points, dtype=float)
     if places.ndim not in (1, 2) or len(places) != n or not np.isfinite(places).all():
         raise DataError(

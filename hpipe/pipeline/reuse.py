@@ -24,7 +24,7 @@ from hpipe.writers.output import Output
 
 _TABLES: dict[str, Any] = {
     ".csv": lambda path: pd.read_csv(path, dtype=str, keep_default_na=False),
-    ".parquet": lambda path: pd.read_parquet(path).fillna("").astype(str),
+    ".parquet": lambda path: pd.read_parquet(path).astype(object).fillna("").astype(str),
 }
 
 

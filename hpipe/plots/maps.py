@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -11,6 +12,7 @@ import xarray as xr
 from hpipe.errors import DataError, HpipeError
 from hpipe.plots.figure import Figure, label_of, plain
 from hpipe.readers import coordinates
+from hpipe.readers.horizontal import horizontal
 
 #: A picture shows no more than about this many sites. Larger fields are thinned.
 _MOST_SITES = 2_000_000
@@ -18,6 +20,10 @@ _MOST_SITES = 2_000_000
 
 def axes_of(field: xr.DataArray) -> list[str]:
     dataset = field.to_dataset(name="__field__")
+    with contextlib.suppress(HpipeError):
+        place = horizontal(dataset)
+        if field[place.x].size > 1 and field[place.y].size > 1:
+            return [place.x, place.y]
     try:
         return coordinates.usual_coordinates(dataset, field.dims, [])[:2]
     except HpipeError:

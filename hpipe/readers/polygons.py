@@ -24,6 +24,7 @@ _POINTS_AT_ONCE = 1 << 20
 def are_polygons(given: Any) -> bool:
     """Return whether this is a path, a GeoDataFrame, a GeoSeries, or shapely geometries."""
     first = given[0] if isinstance(given, list | tuple) and given else given
+    first = given.flat[0] if isinstance(given, np.ndarray) and given.size else first
     return isinstance(given, str | os.PathLike) or hasattr(type(first), "geom_type")
 
 
@@ -41,8 +42,10 @@ def read_polygons(source: Any) -> Any:
         paths_of(source)  # which names a path that leads nowhere
         frame = read_shapes(source)
     else:
-        shapes = source if isinstance(source, geopandas.GeoSeries) else geopandas.GeoSeries(source)
-        frame = geopandas.GeoDataFrame(geometry=shapes)
+        try:
+            frame = geopandas.GeoDataFrame(geometry=geopandas.GeoSeries(source))
+        except (TypeError, ValueError):
+            raise DataError("Some of the polygons are not geometries. Remove them.") from None
     kinds = set(frame.geometry.dropna().explode().explode().geom_type.dropna())
     if kinds != {"Polygon"}:
         found = ", ".join(sorted(kinds)) or "nothing"
@@ -100,8 +103,12 @@ class Overlay:
         tiling = tiling_of(tuple(self.sizes.values()), _POINTS_AT_ONCE)
         for index in tiling:
             x, y = (one[tiling.slices(index)].values.astype(float) for one in (self._x, self._y))
-            x, y = self._move(x.ravel(), y.ravel()) if self._move else (x.ravel(), y.ravel())
-            yield tiling.ids(index), x, y
+            east, north = self._move(x, y) if self._move else (x, y)
+            yield (
+                tiling.ids(index),
+                np.where(np.isnan(x + y), np.nan, east).ravel(),
+                np.ravel(north),
+            )
 
     def inside(self, shape: Any, x: Floats, y: Floats) -> Ints:
         """Return the positions of the points that lie in a shape or on its edge."""
@@ -109,7 +116,9 @@ class Overlay:
 
         shapely.prepare(shape)
         west, south, east, north = shape.bounds
-        rows = np.flatnonzero((y >= south) & (y <= north) & np.isfinite(x))
+        rows = np.flatnonzero(
+            (y >= south) & (y <= north) & (abs(x) <= (720 if self._wraps else 1e308))
+        )
         if not len(rows):
             return rows
         x, y, found = x[rows], y[rows], np.zeros(len(rows), dtype=bool)

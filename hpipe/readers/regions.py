@@ -138,7 +138,9 @@ def _blocks(targets: Sites, blocks: Mapping[str, int]) -> tuple[Ints, dict[str, 
         )
     for dim in set(blocks) - set(targets.dims):
         raise DataError(f"The targets have no dimension {dim!r}. {choices(dim, targets.dims)}")
-    steps = {dim: whole(f"The block size of {dim}", blocks.get(dim, 1), 1) for dim in targets.dims}
+    steps = {
+        dim: whole(f"The block size of {dim}", blocks.get(dim, 1), 1, 1e12) for dim in targets.dims
+    }
     sizes = {
         dim: -(-size // steps[dim]) for dim, size in zip(targets.dims, targets.shape, strict=True)
     }

@@ -39,7 +39,7 @@ def fill(draft: Place, result: xr.Dataset, label: str) -> None:
     """Write the chunks that the draft lacks. Each has one writer, and is written atomically."""
     values = {array_names(result)[name] for name in result.data_vars}
     result = storable(result)
-    lazy = {name: one for name, one in result.variables.items() if one.chunks is not None}
+    lazy = {name: one for name, one in result.variables.items() if one.chunks and one.size}
     for name, one in lazy.items():
         even = {name: one.chunk({dim: max(*sizes, 1) for dim, sizes in one.chunksizes.items()})}
         result = result.assign_coords(even) if name in result.coords else result.assign(even)
@@ -51,7 +51,7 @@ def fill(draft: Place, result: xr.Dataset, label: str) -> None:
     arrays = dask.optimize(*(result[name].data for name in computed))
     for name, array in zip(computed, arrays, strict=True):
         graph.tasks.update(array.__dask_graph__())
-        for index in itertools.product(*map(range, array.numblocks)) if array.size else ():
+        for index in itertools.product(*map(range, array.numblocks)):
             if "/".join([root, name, "c", *map(str, index)]) not in written:
                 block = TaskRef((array.name, *index))
                 tasks.append(graph.add("write", (name, *index), _write, draft, name, index, block))

@@ -2,8 +2,8 @@
 
 A module has `write(result, path)`, and `key_in(path)` if its files can hold attributes. It may
 have `check(result)`, which refuses what the format cannot hold; `read(path)`, if its results are
-not read back as any source is; and `COMPANIONS`, the endings of files that other programs keep
-beside one of its own.
+not read back as any source is; `COMPANIONS`, the endings of files that other programs keep
+beside one of its own; and `UNFIT`, characters that its library misreads in a path.
 """
 
 from __future__ import annotations

@@ -17,6 +17,8 @@ from hpipe.writers.labels import distinct
 from hpipe.writers.rows import slabs
 
 COMPANIONS = ("-wal", "-shm", "-journal", ".aux.xml")
+#: pyogrio takes these for parts of a URL.
+UNFIT = "!;"
 _LAYER = "result"
 
 
@@ -47,7 +49,7 @@ def write(result: xr.Dataset, path: Path) -> None:
                 "GPKG",
                 geometry_type="Point",
                 append=number > 0,
-                dataset_metadata={name: str(value) for name, value in result.attrs.items()},
+                layer_metadata={name: str(value) for name, value in result.attrs.items()},
                 layer_options={"FID": names["/fid"], "GEOMETRY_NAME": names["/geom"]},
             )
 
@@ -58,4 +60,4 @@ def read(path: str) -> xr.Dataset:
 
 
 def key_in(path: str) -> Any:
-    return pyogrio.read_info(path, _LAYER)["dataset_metadata"][KEY]
+    return pyogrio.read_info(path, _LAYER)["layer_metadata"][KEY]

@@ -49,6 +49,8 @@ class Output:
             raise StoreError(
                 f"Only zarr can be written to a URL. End {path} in .zarr, or give a local path."
             )
+        for character in set(getattr(self._format, "UNFIT", "")) & set(self.place.url):
+            raise StoreError(f"This format's path cannot have {character!r}. Choose another path.")
 
     def check(self, result: xr.Dataset) -> None:
         """Raise if the format cannot hold a result of this shape and these labels."""

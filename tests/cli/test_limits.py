@@ -27,7 +27,8 @@ def test_commands_and_workflows_name_the_size(run):
         f"simulate {pair} --draws 1000000 --at x=0:1:1e-3,y=0:1:1e-3 --out o.nc": "1,000,000 draws",
         f"mcmc {pair} --chains 100000 --out o.nc": "100,000",
         f"mcmc {pair} --chains 1000 --draws 1000000 --out o.nc": "1,000,300,000 steps",
-        f"validate {pair} --blocks 0.1 --folds 10000000": "10000000",
+        f"validate {pair} --blocks 0.1 --folds 10000000": "10,000,000",
+        f"validate {pair} --blocks 1e-200": "1e200 blocks",
         f"loglik {pair} --workers 100000": "100000",
     }.items():
         assert size in run(line, 2), line
@@ -48,6 +49,7 @@ def test_calls_name_the_size(rng):
         lambda: hpipe.sweep(itertools.repeat(MODEL, 10**10), obs),
         lambda: hpipe.simulate(MODEL, None, given=obs, draws=10**10),
         lambda: hpipe.mcmc(MODEL, obs, warmup=1e10),
+        lambda: hpipe.hodlr_matrix(max, 10**10),
         lambda: hpipe.gibbs(MODEL, obs, chains=10**10),
     ):
         with pytest.raises(hpipe.HpipeError, match="10,000,000,000"):

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import geopandas
 import numpy as np
@@ -14,6 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import hpipe
+from hpipe.cli.steps import read_result
 from hpipe.writers import geotiff, rows
 from hpipe.writers.output import Output
 from tests.examples import MODEL
@@ -59,6 +61,19 @@ def test_a_map_is_skipped_and_plotted_like_any_output(run, suffix):
     run(f"{KRIGE} --at x=0:1:0.25,y=0:1:0.5 --out kriged.{suffix}")
     assert "already exists" in run(f"{KRIGE} --at x=0:1:0.2,y=0:1:0.5 --out kriged.{suffix}", 2)
     assert Path(f"kriged.{suffix}").stat().st_mtime_ns == stamp and not list(Path().glob(".*"))
+    assert not list(Path().glob("*.xml"))
+
+
+@pytest.mark.parametrize("suffix", ["tif", "gpkg"])
+def test_a_map_that_was_stopped_goes_on(run, suffix, monkeypatch):
+    line = f"{KRIGE} --at x=0:1:0.25,y=0:1:0.5 --out map.{suffix}"
+    with monkeypatch.context() as stopped:
+        stopped.setattr(Output, "_publish_file", mock.Mock(side_effect=KeyboardInterrupt))
+        run(line, 130)
+    assert not Path(f"map.{suffix}").exists()
+    monkeypatch.setattr("hpipe.writers.draft._write", None)  # no chunk is computed again
+    run(line)
+    assert read_result(f"map.{suffix}").sd.count() == 8
 
 
 def test_what_a_format_cannot_hold_is_refused_before_any_work(run, monkeypatch):

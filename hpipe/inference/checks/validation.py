@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from hpipe import limits
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError
@@ -56,8 +57,10 @@ def cross_validate(
     if blocks is None:
         _add_leave_one_out(collector, store, model)
     else:
-        size, count = positive("blocks", blocks), whole("folds", folds, 2, 1000)
-        if size >= np.max(np.ptp(store.manifest.header.box, axis=0) / store.manifest.header.scales):
+        size, count = positive("blocks", blocks), limits.count("folds", folds)
+        extent = np.max(np.ptp(store.manifest.header.box, axis=0) / store.manifest.header.scales)
+        limits.at_most(int(min(float(extent) / size, 1e300)), limits.MOST_BLOCKS, "blocks across")
+        if size >= extent:
             raise DataError(
                 f"One block of size {size:g} covers all the sites. Give a smaller size."
             )
