@@ -14,6 +14,7 @@ from dask.task_spec import TaskRef
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
+from hpipe.readers.chunks import with_whole_rows
 from hpipe.readers.observed import numbers
 from hpipe.readers.sentinels import Extremes, extremes_of
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
@@ -114,7 +115,7 @@ def _aligned(variable: xr.Variable, sites: Sites, tiling: Tiling) -> Any:
     array = array[tuple(slice(None) if dim in variable.dims else None for dim in order)]
     if not dask.is_dask_collection(array):
         return np.asarray(array)
-    return array.rechunk((*tiling.tile, -1))
+    return with_whole_rows(array, tiling.tile)
 
 
 def _piece(array: Any, tiling: Tiling, index: tuple[int, ...]) -> Any:

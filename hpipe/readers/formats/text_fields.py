@@ -14,6 +14,8 @@ from hpipe.arrays import Floats
 
 #: The attribute of a column that cannot be used, which says why. Unused columns may be faulty.
 FAULT = "hpipe_fault"
+#: The attribute of times that had a zone and are now in UTC, which names the zone.
+ZONE = "hpipe_zone"
 
 _BLANKS = {
     "",
@@ -35,6 +37,7 @@ _NUMBER = re.compile(r"[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eEdD][-+]?\d+)?|[-+]?(
 _DOTTED_DATE = re.compile(r"\d{1,2}\.\d{1,2}\.(\d{4}|\d{2})|\d{4}\.\d{1,2}\.\d{1,2}")
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})\b(.*)")
+_OFFSET = re.compile(r"(?:\d:\d\d|T\d\d)[\d:.]*\s*(?:[AP]M\s*)?(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)$")
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b", re.IGNORECASE)
 
 
@@ -134,6 +137,20 @@ def looks_like_date(field: str) -> bool:
             and not re.search(r"[a-z]{4}", _MONTH.sub("", field))
         )
     )
+
+
+def zone_of(fields: Sequence[str]) -> dict[str, str]:
+    """Return the attribute that names the times' zone, if they state one."""
+    found = {i: _OFFSET.search(field) for i, field in enumerate(fields) if not is_blank(field)}
+    offsets = {match[1] for match in found.values() if match}
+    if not offsets:
+        return {}
+    for position, match in found.items():
+        if not match:
+            raise Unreadable(position, "and other rows state a zone. Give one to all, or none")
+    digits = offsets.pop().replace(":", "").ljust(5, "0")
+    is_one = not offsets and digits[1:].isdigit() and int(digits[1:]) > 0
+    return {ZONE: f"UTC{digits[:3]}:{digits[3:]}" if is_one else "UTC"}
 
 
 def to_dates(fields: Sequence[str]) -> Any:

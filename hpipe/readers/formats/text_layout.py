@@ -15,14 +15,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, Any
 
-import fsspec
-
 from hpipe.errors import DataError
 from hpipe.files import encoding_of
 from hpipe.readers.coordinates import is_usual_name
 from hpipe.readers.formats.text_fields import is_blank, is_number
 
-_SAMPLE_LINES = 300
+SAMPLE_LINES = 300
+_MOST_COLUMNS = 100_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -61,22 +60,27 @@ def rows_of(lines: Iterator[str], separator: str) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def find_layout(path: str) -> Layout:
-    """Look at the top of a text table."""
-    with fsspec.open(path) as raw, open_text(raw) as text:
-        lines = [line.rstrip("\n") for line in itertools.islice(text, _SAMPLE_LINES)]
+def find_layout(path: str, lines: list[str]) -> Layout:
+    """Look at the top lines of a text table."""
     if any("\0" in line for line in lines):
         raise DataError(
-            f"{path} is not a zarr store, netCDF, Parquet or text. Save a spreadsheet as CSV."
+            f"{path} is neither text nor a grid, shapes or a spreadsheet in a format that hpipe "
+            "reads. Convert it to netCDF, GeoTIFF, Parquet or CSV."
         )
     if not any(line.strip() for line in lines):
         raise DataError(f"{path} is empty. Give a table with a header and some rows.")
     if layout := _geo_eas(lines):
         return layout
     separator = max(_SEPARATORS, key=lambda one: _evenness(lines, one))
-    reader = rows_of(iter(lines), separator)
-    rows = [(reader.line_num, [field.strip() for field in row]) for row in reader]
-    return _headed(path, separator, {line: row for line, row in rows if any(row)})
+    reader, rows = rows_of(iter(lines), separator), []
+    for row in reader:
+        if len(row) > _MOST_COLUMNS:
+            raise DataError(
+                f"Line {reader.line_num} of {path} has {len(row):,} fields, and the limit is "
+                f"{_MOST_COLUMNS:,}. Give a table with one row on each line."
+            )
+        rows.append((reader.line_num, [field.strip() for field in row]))
+    return headed(path, separator, {line: row for line, row in rows if any(row)})
 
 
 def _geo_eas(lines: list[str]) -> Layout | None:
@@ -100,7 +104,7 @@ def _evenness(lines: list[str], separator: str) -> tuple[float, int]:
     return min(share, 0.6), -_SEPARATORS.index(separator)
 
 
-def _headed(path: str, separator: str, rows: dict[int, list[str]]) -> Layout:
+def headed(path: str, separator: str, rows: dict[int, list[str]]) -> Layout:
     """The header is the row of names above the first row with a number in every numeric column."""
     later = list(rows.values())[len(rows) // 2 :]
     width = Counter(map(len, [*later, *rows.values()])).most_common(1)[0][0] if later else 0

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import hpipe
+from hpipe.readers.formats import columns
 from hpipe.readers.formats import text as tables
 from hpipe.readers.observed import read_observed
 
@@ -138,7 +139,7 @@ def test_units_thousands_and_geo_eas(tmp_path):
 
 def test_long_files_stream_through_the_disk(tmp_path, rng, monkeypatch):
     monkeypatch.setattr(tables, "_BATCH_FIELDS", 300)
-    monkeypatch.setattr(tables, "_SPOOLED_BYTES", 1000)
+    monkeypatch.setattr(columns, "_SPOOLED_BYTES", 1000)
     frame = pd.DataFrame(rng.random((1000, 3)), columns=["x", "y", "v"])
     frame.to_csv(tmp_path / "long.csv", index=False)
     assert_array_equal(read_observed(tmp_path / "long.csv").values, frame.v)

@@ -1,0 +1,1 @@
+"""The CF conventions: missing data, times, groups and ragged arrays."""
