@@ -90,7 +90,7 @@ def _is_field(name: Any, variable: xr.DataArray) -> bool:
     return variable.ndim > 0 and variable.dtype.kind in "fiu" and not is_usual_name(str(name))
 
 
-def _referred_to(groups: Mapping[str, xr.Dataset], home: str) -> dict[str, xr.Variable]:
+def _referred_to(groups: Mapping[str, xr.Dataset], home: str) -> dict[Any, xr.Variable]:
     """Return the variables that the group's attributes name by path, and shorten those names."""
     found = {}
     for variable in groups[home].variables.values():

@@ -65,7 +65,7 @@ def lacking(path: str, title: str, extra: str, error: ImportError) -> DataError:
     )
 
 
-def unreadable(path: str, title: str, error: Exception) -> DataError:
+def unreadable(path: str, title: str, error: BaseException) -> DataError:
     reason = "".join(str(error).strip().splitlines()[:1])[:300] or type(error).__name__
     return DataError(
         f"Cannot read {path} as {title} ({reason}). If it is damaged or was cut short, copy it "

@@ -65,7 +65,7 @@ def _freed(group: xr.Dataset, where: str, path: str, reader: Callable[..., Any])
     for name, one in group.variables.items():
         is_label = one.ndim == 1 and one.dtype.kind != "f" and one.size <= CHUNK_NUMBERS
         if one.dtype.kind not in "fiu" or name in group.dims or one.size < 2 or is_label:
-            data = one.values
+            data: Any = one.values
         else:
             inside = f"{where.strip('.').rstrip('/')}/{name}"
             stored = one.encoding.get("chunksizes")

@@ -1,6 +1,7 @@
 import csv
 import datetime
 import decimal
+from lzma import LZMAError
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 import hpipe
 from hpipe.readers.files import as_dataset
-from hpipe.readers.formats import parquet, text
+from hpipe.readers.formats import parquet
 
 DAYS = np.array(["2021-03-01", "2021-03-02"], "datetime64[s]")
 ZONED = pd.DatetimeIndex(DAYS, tz="UTC").tz_convert("Europe/Berlin")
@@ -92,12 +93,11 @@ ROWS = st.lists(st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size
 )
 @settings(max_examples=400)
 def test_any_bytes_give_a_table_or_a_refusal(raw):
-    """The parser is called directly, since opening a path would catch its slips."""
     Path("a.csv").write_bytes(raw)
     try:
-        found = text.read("a.csv", None)
-    except hpipe.HpipeError as error:
-        assert "a.csv" in str(error) or "column" in str(error)
+        found = as_dataset("a.csv")
+    except hpipe.HpipeError as error:  # only unpacking and decoding may fail beneath the parser
+        assert isinstance(error.__cause__, EOFError | OSError | UnicodeError | LZMAError | None)
     else:
         assert len(found.dims) == 1
 
