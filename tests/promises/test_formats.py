@@ -1,7 +1,6 @@
 """Files in each released version of each format must keep opening. Never regenerate them."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ import hpipe
 from hpipe.cli.main import main
 from hpipe.inference import resuming
 from tests import oracle, tree_oracle
+from tests.promises.answers import FORMATS
 
 TARGETS = np.array([[0, 0], [0, 0.5], [0.5, 0], [0.5, 0.5]])
 LOCAL, SMOOTH = hpipe.Wendland(1.0, (0.15, 0.1), angle=30.0), hpipe.Matern(2.0, 0.5, 1.5)
@@ -22,7 +22,7 @@ MODEL = hpipe.Model(LOCAL + hpipe.FIC(SMOOTH, INDUCING), 0.05, "linear")
 
 @pytest.fixture(autouse=True)
 def version_1(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "v1", tmp_path / "v1"))
+    monkeypatch.chdir(shutil.copytree(FORMATS / "v1", tmp_path / "v1"))
 
 
 def source():

@@ -1,0 +1,32 @@
+"""Stored data must keep giving the answers of the release that wrote them.
+
+`answers.json` and the stores come from commit 1a3c729. Never regenerate them.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.promises.answers import FORMATS, answers
+
+CASES = json.loads((Path(__file__).parent / "answers.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_store_gives_the_same_answers(name, tmp_path):
+    case = CASES[name]
+    store = shutil.copytree(FORMATS / case["store"], tmp_path / "store.zarr")
+    targets = pd.DataFrame(case["targets"])
+    if "time" in targets:
+        targets["time"] = pd.to_datetime(targets["time"])
+    found = answers(store, FORMATS / case["model"], targets)
+    assert list(found) == list(case["answers"])
+    for what, listed in case["answers"].items():
+        expected = np.array(listed, dtype=float)
+        size = np.nanmax(np.abs(expected))
+        assert_allclose(found[what], expected, rtol=0, atol=1e-9 * size, err_msg=what)
