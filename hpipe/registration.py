@@ -1,4 +1,8 @@
-"""Adding `da.hpipe` to xarray, now or when it is imported, without importing it ourselves."""
+"""Adding `da.hpipe` to xarray, now or when it is imported, without importing it ourselves.
+
+Every command and worker imports this package first, and xarray takes half a second and 100 MB.
+It has no entry point for accessors, so a finder waits for its import and then steps aside.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +38,8 @@ class _AfterXarray:
             def load_and_register(module: Any) -> None:
                 load(module)
                 _register(module)
+                # A new list, as another thread may be going through the old one.
+                sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
 
             spec.loader.exec_module = load_and_register
         return spec
