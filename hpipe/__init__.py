@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from hpipe.inference.checks.scores import scores
     from hpipe.inference.checks.validation import cross_validate
     from hpipe.inference.checks.variogram import variogram
-    from hpipe.inference.fitting.fit import Fit, fit
+    from hpipe.inference.fitting.fit import fit
+    from hpipe.inference.fitting.summary import Fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
     from hpipe.model.direct import Custom, QuasiPeriodic
     from hpipe.model.lowrank import FIC, Basis

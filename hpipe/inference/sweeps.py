@@ -80,11 +80,8 @@ def _models(
     models: Any, over: Mapping[str, Any] | None, geometry: Geometry
 ) -> tuple[list[Model], dict[str, Any]]:
     if not over:
-        listed = (
-            limits.listed_models(models)
-            if isinstance(models, Iterable) and not isinstance(models, str)
-            else [models]
-        )
+        several = isinstance(models, Iterable) and not isinstance(models, str)
+        listed = limits.listed_models(models) if several else [models]
         return listed, {"model": np.arange(len(listed))}
     limits.check_sweep(over.values())
     parameters = parameters_of(models, geometry)

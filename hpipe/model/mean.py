@@ -42,6 +42,12 @@ class Design:
             matrix[0, 1:] = -self.centres / self.spreads
         return matrix
 
+    def raw(self, coefficients: Floats) -> Floats:
+        """Return the raw coefficients, offset included, for β along the last axis."""
+        values: Floats = coefficients @ self.to_raw.T
+        values[..., : self.intercept] += self.offset
+        return values
+
 
 def design_of(mean: float | str, box: Floats, centres: Floats, spreads: Floats) -> Design:
     """`centres` and `spreads` are those of the covariates, and last of the values."""

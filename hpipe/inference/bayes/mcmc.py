@@ -5,7 +5,6 @@ An estimated mean has a flat prior and is integrated out, which leaves the restr
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import os
 import warnings
@@ -27,16 +26,16 @@ from hpipe.inference.fitting import optimise
 from hpipe.inference.fitting.fit import fit_store
 from hpipe.inference.fitting.optimise import Trial
 from hpipe.inference.fitting.pilot import Pilot
-from hpipe.inference.fitting.summary import mean_estimates
+from hpipe.inference.fitting.summary import mean_names
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import seed_of
-from hpipe.model.mean import Solution
+from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters.names import by_name
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.problems import design_for
 from hpipe.runtime import progress
-from hpipe.store.manifest import Header
 
 #: Quadrature leaves out what is this far below the top, and takes so many parameters.
 _DEPTH, _MOST_INTEGRATED, _MOST_NODES = 13.0, 4, 20_000
@@ -139,36 +138,31 @@ def mcmc(
     if not np.isfinite(density).all():
         points = np.tile(proposals.centre, (chains, 1))
         density, solutions = posterior(points)
-    header, kept, accepted = posterior.recall.store.manifest.header, [], 0
+    header = posterior.recall.store.manifest.header
+    design = design_for(model, header)
+    names += mean_names(design, header)
+    kept, accepted = [], 0
     with progress.bar("mcmc", unit="step", total=warmup + draws) as counter:
         for step in range(-warmup, draws):
             trials, correction = proposals.propose(points, random)
             tried, found = posterior(trials)
             moves = np.log(random.random(chains)) < tried - density + correction
-            points, density = (
-                np.where(moves[:, None], trials, points),
-                np.where(moves, tried, density),
-            )
+            points = np.where(moves[:, None], trials, points)
+            density = np.where(moves, tried, density)
             solutions = [
                 new if move else old for move, new, old in zip(moves, found, solutions, strict=True)
             ]
             if step < 0:
                 proposals.learn(points, moves)
             else:
-                means = [_drawn_mean(model, header, one, random) for one in solutions]
-                kept.append(
-                    np.hstack(
-                        [posterior.priors.values_at(points), [list(one.values()) for one in means]]
-                    )
-                )
+                means = [_drawn_mean(design, one, random) for one in solutions]
+                kept.append(np.hstack([posterior.priors.values_at(points), means]))
                 accepted += int(moves.sum())
             counter.update()
     posterior.warn()
+    columns = zip(names, np.array(kept).T, strict=True)
     result = xr.Dataset(
-        {
-            name: (("chain", "draw"), column)
-            for name, column in zip([*names, *means[0]], np.array(kept).T, strict=True)
-        },
+        {name: (("chain", "draw"), column) for name, column in columns},
         {"chain": np.arange(chains), "draw": np.arange(draws)},
         {"hpipe_version": __version__, "seed": seed, "acceptance": accepted / (draws * chains)},
     )
@@ -176,13 +170,9 @@ def mcmc(
     return result
 
 
-def _drawn_mean(
-    model: Model, header: Header, solution: Solution, random: np.random.Generator
-) -> dict[str, float]:
-    drawn = solution.coefficients + solution.factor @ random.standard_normal(
-        solution.factor.shape[1]
-    )
-    return mean_estimates(model, header, dataclasses.replace(solution, coefficients=drawn))[0]
+def _drawn_mean(design: Design, solution: Solution, random: np.random.Generator) -> Floats:
+    normals = random.standard_normal(solution.factor.shape[1])
+    return design.raw(solution.coefficients + solution.factor @ normals)
 
 
 def evidence(
@@ -210,11 +200,9 @@ def evidence(
         nodes = _flood(posterior, centre, step * root)
         values, odd = np.array(list(nodes.values())), np.sum(list(nodes), axis=1) % 2 == 1
         # The two colours of the lattice are coarser rules, each with far more error than both.
-        doubt = (
-            abs(logsumexp(values[odd]) - logsumexp(values[~odd])) / 2
-            if len(nodes) < _MOST_NODES
-            else math.inf
-        )
+        doubt = math.inf
+        if len(nodes) < _MOST_NODES:
+            doubt = abs(logsumexp(values[odd]) - logsumexp(values[~odd])) / 2
         if doubt < 0.01 or len(nodes) * 2**p > _MOST_NODES:
             break
     posterior.warn()
@@ -230,20 +218,12 @@ def evidence(
 def _flood(posterior: _Posterior, centre: Floats, axes: Floats) -> dict[tuple[int, ...], float]:
     """Return the log density on a lattice, spreading from the centre for as long as it matters."""
     nodes: dict[tuple[int, ...], float] = {}
-    edge, steps = (
-        [(0,) * len(centre)],
-        np.vstack([np.eye(len(centre)), -np.eye(len(centre))]).astype(int),
-    )
+    edge = [(0,) * len(centre)]
+    steps = np.vstack([np.eye(len(centre)), -np.eye(len(centre))]).astype(int)
     while edge and len(nodes) < _MOST_NODES:
         nodes |= zip(edge, posterior(centre + np.array(edge) @ axes.T)[0].tolist(), strict=True)
         floor = max(nodes.values()) - _DEPTH
-        edge = sorted(
-            {
-                tuple(near)
-                for node in edge
-                if nodes[node] > floor
-                for near in (node + steps).tolist()
-            }
-            - set(nodes)
-        )
+        kept = [node for node in edge if nodes[node] > floor]
+        around = {tuple(near) for node in kept for near in (node + steps).tolist()}
+        edge = sorted(around - set(nodes))
     return nodes

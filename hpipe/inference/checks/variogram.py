@@ -64,18 +64,13 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     used, naming = pairs > 0, manifest.naming
     squared = f"{naming.units}²" if str(naming.units).isalpha() else f"({naming.units})²"
     units = {"units": squared} if naming.units else {}
+    length = {"units": "km"} if header.geometry.sphere else {}
     return xr.Dataset(
         {
             "semivariance": ("distance", np.maximum(squares[used], 0) / pairs[used] / 2, units),
             "pairs": ("distance", pairs[used]),
         },
-        {
-            "distance": (
-                "distance",
-                distances[used] / pairs[used],
-                {"units": "km"} if header.geometry.sphere else {},
-            )
-        },
+        {"distance": ("distance", distances[used] / pairs[used], length)},
     )
 
 
@@ -136,8 +131,5 @@ def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats
             covariance += (term.variance or 0.0) * shape
         curves[f"model along {name}"] = (model.nugget or 0.0) + covariance[0] - covariance[1:]
     first = next(iter(curves.values()))
-    return (
-        {"model": first}
-        if all(np.allclose(first, other, atol=0) for other in curves.values())
-        else curves
-    )
+    agree = all(np.allclose(first, other, atol=0) for other in curves.values())
+    return {"model": first} if agree else curves

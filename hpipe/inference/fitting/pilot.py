@@ -103,13 +103,10 @@ def strongest_period(store: Store) -> float:
     from scipy.signal import lombscargle
 
     (part,) = sample_blocks(store, 1, 5000)
-    values = part.rows[
-        :, FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
-    ]
-    times, values = (
-        part.tree.points[part.point_of_row, 0][~np.isnan(values)],
-        values[~np.isnan(values)],
-    )
+    column = FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
+    seen = ~np.isnan(part.rows[:, column])
+    times = part.tree.points[part.point_of_row[seen], 0]
+    values = part.rows[seen, column]
     if len(np.unique(times)) < 8:
         return 1.0
     values = values - np.polynomial.Polynomial.fit(times, values, 1)(times)

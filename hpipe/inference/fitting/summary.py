@@ -79,8 +79,8 @@ def mean_estimates(
 ) -> tuple[dict[str, float], Floats]:
     """Return the coefficients of the raw regressors by name, and their covariance."""
     design = design_for(model, header)
-    values, factor = design.to_raw @ solution.coefficients, design.to_raw @ solution.factor
-    values[: design.intercept] += design.offset
+    values = design.raw(solution.coefficients)
+    factor = design.to_raw @ solution.factor
     return dict(zip(mean_names(design, header), values.tolist(), strict=True)), factor @ factor.T
 
 

@@ -102,14 +102,10 @@ class Chain:
         return [whole, *(walker.f[np.unique(walker.curve.inputs.of_targets)] for walker in several)]
 
     def _state(self) -> list[Any]:
-        return [
-            self.nugget,
-            *(
-                one
-                for walker in self.walkers
-                for one in (walker.z, walker.f, *walker.proposals.state())
-            ),
-        ]
+        state: list[Any] = [self.nugget]
+        for walker in self.walkers:
+            state += [walker.z, walker.f, *walker.proposals.state()]
+        return state
 
     def pack(self) -> Floats:
         return np.concatenate([np.ravel(one) for one in self._state()])

@@ -98,10 +98,8 @@ def setting_of(
     reading = Reading(targets.geometry, tiles_for(targets, 1 << 20), header.covariates, None)
     blocks = graph.compute(add_blocks(graph, targets, reading), where="threads")
     report_gaps(sum((Counter(block.dropped) for block in blocks), Counter()), gaps_allowed)
-    wanted, wanted_rows = (
-        np.vstack([block.points for block in blocks]),
-        np.vstack([block.rows for block in blocks]),
-    )
+    wanted = np.vstack([block.points for block in blocks])
+    wanted_rows = np.vstack([block.rows for block in blocks])
 
     mean = design_for(model, header)
     regressors = mean.regressors(points, covariates_of(rows, header))
@@ -109,14 +107,8 @@ def setting_of(
         raise DataError(
             "The mean's regressors are aliased. Drop a covariate, or use a constant mean."
         )
-    layout = _Layout(
-        model,
-        header,
-        np.vstack([points, wanted]),
-        len(points),
-        priors,
-        solver_of(manifest).tolerance or 1.0,
-    )
+    tol = solver_of(manifest).tolerance or 1.0
+    layout = _Layout(model, header, np.vstack([points, wanted]), len(points), priors, tol)
     noise = scipy.stats.invgamma(0.5, scale=1e-6 * (Units(model, header).variance or 1.0))
     setting = Setting(
         mean=mean,
@@ -156,11 +148,8 @@ class _Layout:
                 'terms take the axes one at a time, which needs geometry="plane". Prepare with '
                 "that."
             )
-        listed = (
-            [[term] if isinstance(term, str) else term for term in terms]
-            if isinstance(terms, list | tuple)
-            else []
-        )
+        given = terms if isinstance(terms, list | tuple) else []
+        listed = [[term] if isinstance(term, str) else term for term in given]
         if not listed or not all(
             isinstance(term, list | tuple) and len(term) == len(set(map(str, term))) > 0
             for term in listed
@@ -183,13 +172,9 @@ class _Layout:
         ]
 
     def _along(self, place: tuple[Step, ...], axis: int, ranges: Any, leads: bool) -> Curve:
-        name, box = (
-            self.header.geometry.axes[axis],
-            tuple((corner[axis],) for corner in self.header.box),
-        )
-        line = dataclasses.replace(
-            self.header, geometry=Geometry(False, (name,)), box=box, scales=(1.0,)
-        )
+        geometry = Geometry(False, (self.header.geometry.axes[axis],))
+        box = tuple((corner[axis],) for corner in self.header.box)
+        line = dataclasses.replace(self.header, geometry=geometry, box=box, scales=(1.0,))
         return self._curve(place, line, slice(axis, axis + 1), ranges, leads)
 
     def _curve(
@@ -220,13 +205,9 @@ class _Layout:
             )
         priors = priors_for(model, header, laws)
 
-        points, which = (
-            np.unique(self.points[:, axes], axis=0, return_inverse=True)
-            if header.geometry.dimensions > 1
-            else _distinct(self.points[:, axes])
-        )
+        points, which = _distinct(self.points[:, axes])
         order = spatial_order(points / header.scales)
-        which = np.argsort(order)[which.ravel()]
+        which = np.argsort(order)[which]
         inputs = Inputs(
             points[order], points[order] / header.scales, which[: self.n_rows], which[self.n_rows :]
         )
@@ -235,9 +216,11 @@ class _Layout:
         )
 
 
-def _distinct(column: Floats) -> tuple[Floats, Ints]:
-    values, which = np.unique(column[:, 0], return_inverse=True)
-    return values[:, None], which
+def _distinct(points: Floats) -> tuple[Floats, Ints]:
+    """Return the distinct points, and which one each is. One column sorts far faster as such."""
+    axis = 0 if points.shape[1] > 1 else None
+    distinct, which = np.unique(points, axis=axis, return_inverse=True)
+    return distinct.reshape(-1, points.shape[1]), which.ravel()
 
 
 def _grid(ranges: Sequence[float] | None) -> tuple[float, ...]:

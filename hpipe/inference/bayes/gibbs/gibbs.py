@@ -89,25 +89,13 @@ def gibbs(
 
     if store is None:
         return sampled(Place(None))
-    laws = [law for curve in setting.curves for law in curve.priors.laws.values()] + [
-        setting.nugget
-    ]
+    laws = [law for curve in setting.curves for law in curve.priors.laws.values()]
     quantiles = [
-        law if isinstance(law, float) else law.ppf([0.001, 0.1, 0.5, 0.9, 0.999]) for law in laws
+        law if isinstance(law, float) else law.ppf([0.001, 0.1, 0.5, 0.9, 0.999])
+        for law in [*laws, setting.nugget]
     ]
-    inputs = (
-        "gibbs",
-        source,
-        model,
-        sites,
-        lengths,
-        chains,
-        seed,
-        terms,
-        [one.ranges for one in setting.curves],
-        update,
-        quantiles,
-    )
+    grids = [curve.ranges for curve in setting.curves]
+    inputs = ("gibbs", source, model, sites, lengths, chains, seed, terms, grids, update, quantiles)
     check_apart(Place(store), [source.place.url, *read_paths(targets)])
     output = output_at(sites, store, overwrite, inputs, ".zarr")
     unlabelled = key_of(*(plain_targets(sites) if one is sites else one for one in inputs))

@@ -56,26 +56,20 @@ def _placed(table: Floats, positions: Any, size: int) -> Floats:
 def gathered(run: Run, chains: int, setting: Setting, labeller: Labeller) -> xr.Dataset:
     """Return the parameters with their diagnostics, and the functions lazily."""
     assert labeller.store is not None
-    header, targets, mean, over = (
-        labeller.store.manifest.header,
-        labeller.targets,
-        setting.mean,
-        ("chain", "draw"),
-    )
+    header = labeller.store.manifest.header
+    targets, mean = labeller.targets, setting.mean
+    over = ("chain", "draw")
     p, m = len(setting.names), len(setting.positions)
     watched = np.unique(np.linspace(0, m - 1, min(m, _WATCHED)).astype(int))
     scalars, traces = da.compute(
         _lazy(run, chains, 0, p + mean.width, p + mean.width, _columns, slice(None)),
         _lazy(run, chains, 1, m, len(watched), _columns, watched),
     )
-    scalars[..., p:] = scalars[..., p:] @ mean.to_raw.T
-    scalars[..., p : p + mean.intercept] += mean.offset
+    scalars[..., p:] = mean.raw(scalars[..., p:])
     names = [*setting.names, *mean_names(mean, header)]
+    columns = zip(names, np.moveaxis(scalars, 2, 0), strict=True)
     result = xr.Dataset(
-        {
-            name: (over, column)
-            for name, column in zip(names, np.moveaxis(scalars, 2, 0), strict=True)
-        },
+        {name: (over, column) for name, column in columns},
         {"chain": np.arange(chains), "draw": np.arange(run.draws)},
         labeller.provenance() | {"seed": run.seed},
     )
@@ -89,11 +83,8 @@ def gathered(run: Run, chains: int, setting: Setting, labeller: Labeller) -> xr.
     if several and m:
         result = result.assign(_factors(run, chains, setting))
     # Terms can trade parts of the function, so only their sum and the noise need agree.
-    diagnose(
-        result,
-        [name for name in names if name == "nugget" or not several],
-        {"f": traces} if m else {},
-    )
+    agreeing = [name for name in names if name == "nugget" or not several]
+    diagnose(result, agreeing, {"f": traces} if m else {})
     return result
 
 

@@ -7,6 +7,7 @@ the sum of wⱼ²/noiseⱼ. The scatter within them still informs β, and the no
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -147,10 +148,8 @@ class Walker:
             self._update_given_f(random, learning)
         now = self._marginal(self.z, evidence)
         if len(self.z) and marginal:
-            now = (
-                self._metropolis(now.value, lambda z: self._marginal(z, evidence), random, learning)
-                or now
-            )
+            at = functools.partial(self._marginal, evidence=evidence)
+            now = self._metropolis(now.value, at, random, learning) or now
         self._current = (self.z.tobytes(), now.variance, now.shape)
 
         root = np.linalg.cholesky(now.gram[:-1, :-1])
@@ -158,16 +157,11 @@ class Walker:
             root.T, np.linalg.solve(root, now.gram[:-1, -1]) + random.standard_normal(len(root))
         )
         sd, normals = math.sqrt(now.variance), random.standard_normal((2, len(self.f), 1))
-        y, prior = (
-            evidence.means @ np.append(-beta, 1.0)[:, None] / sd,
-            now.shape.prior()[0].apply(normals[0]),
-        )
-        self.f = (
-            sd
-            * conditioned(
-                now.shape.matrix, now.shape.jitter, now.factor, now.noise, prior, y, normals[1]
-            )[:, 0]
-        )
+        y = evidence.means @ np.append(-beta, 1.0)[:, None] / sd
+        shape = now.shape
+        prior = shape.prior()[0].apply(normals[0])
+        drawn = conditioned(shape.matrix, shape.jitter, now.factor, now.noise, prior, y, normals[1])
+        self.f = sd * drawn[:, 0]
         return np.asarray(beta)
 
 
