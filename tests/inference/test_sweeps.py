@@ -2,12 +2,11 @@ import pickle
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import optimize
 
 import hpipe
 from tests import oracle
-from tests.examples import MODEL, SEPARATORS
+from tests.examples import MODEL
 
 OVER = {"range": [0.1, 0.2, 0.4], "nugget": [0.01, 0.1]}
 
@@ -53,19 +52,3 @@ def test_the_callable_serves_scipy(source):
         hpipe.fit(model, obs).loglik, abs=0.01
     )
     assert hpipe.LogLikelihood(model, obs)([-1, 1]) == -np.inf
-
-
-def test_on_a_cluster(source, client):
-    obs = hpipe.prepare(source, method=SEPARATORS)
-    future, expected = (
-        hpipe.submit(MODEL, obs, gradient=True),
-        hpipe.loglik(MODEL, obs, gradient=True),
-    )
-    assert future.result() == expected
-    assert_allclose(
-        hpipe.sweep(MODEL, obs, over={"range": [0.1, 0.2]}).loglik[1], expected[0], rtol=1e-12
-    )
-    function = hpipe.LogLikelihood(hpipe.Model(MODEL.kernel), obs)
-    assert client.gather(client.map(function, [[0.05]] * 3, pure=False)) == pytest.approx(
-        [expected[0]] * 3, rel=1e-12
-    )

@@ -63,7 +63,9 @@ def members_of(thing):
 
 def commands():
     """Return each command's arguments: the positional ones by place, and the others by flag."""
-    (group,) = (one for one in make_parser()._actions if isinstance(one, argparse._SubParsersAction))
+    (group,) = (
+        one for one in make_parser()._actions if isinstance(one, argparse._SubParsersAction)
+    )
     found = {}
     for name, parser in group.choices.items():
         places = [one for one in parser._actions if not one.option_strings]

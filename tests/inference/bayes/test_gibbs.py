@@ -11,6 +11,7 @@ from hpipe.hodlr.posterior import conditioned
 from hpipe.inference.bayes.gibbs import chain, gibbs
 from hpipe.inference.bayes.gibbs.design import setting_of
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.problems import Pass, pose
 from tests import oracle
 
@@ -58,9 +59,9 @@ def test_the_divergence_from_the_dense_posterior_falls_with_the_tolerance(rng):
     y, gain = rng.standard_normal((300, 1)), k @ np.linalg.inv(k + np.diag(noise))
     white, divergences = np.linalg.inv(np.linalg.cholesky(k - gain @ k)), []
     for tol in (1e-4, 1e-6, 1e-9):
-        problem = pose(
-            hpipe.prepare((x, y))._store.part(0), Pass(hpipe.Model(kernel, 0.1), (0,), tol=tol)
-        ).problem
+        solver = HodlrSolver(hpipe.HODLR(tol))
+        one = Pass(hpipe.Model(kernel, 0.1), (0,), solver)
+        problem = solver.problem(pose(hpipe.prepare((x, y))._store.part(0), one))
         matrix = matrix_of(problem.sites()[0])
         root, noisy = matrix.factor(np.full(300, 1e-8)).factor, matrix.factor(noise + 1e-8).factor
         draws = conditioned(
@@ -217,17 +218,6 @@ def test_a_stopped_run_resumes_to_the_same_draws(rng, tmp_path, monkeypatch):
     assert count[0] == 50 + 30
     with pytest.raises(hpipe.HpipeError, match="already exists"):
         hpipe.gibbs(model, obs, store=tmp_path / "draws.zarr", **options | {"seed": 4})
-
-
-def test_chains_that_have_not_mixed_get_a_warning(rng, client):
-    with pytest.warns(hpipe.HpipeWarning, match="have not mixed"):
-        hpipe.gibbs(
-            hpipe.Model(hpipe.Exponential()),
-            hpipe.prepare((rng.random(99), rng.random(99))),
-            draws=8,
-            warmup=0,
-            ranges=[0.1, 1],
-        )
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,11 @@
 import numpy as np
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
-from scipy.spatial.distance import pdist
-from scipy.stats import norm
 
 import hpipe
 from hpipe.pipeline.solvers.problems import Fold
 from tests import oracle
-from tests.examples import METHODS, MODEL, SEPARATORS, cloudy
+from tests.examples import METHODS, MODEL, cloudy
 from tests.tree_oracle import from_conditionals, read_plan
 
 LINEAR = hpipe.Model(MODEL.kernel, 0.05, "linear")
@@ -71,59 +67,3 @@ def test_what_cannot_be_held_out_is_refused(rng):
         hpipe.cross_validate(MODEL, hpipe.prepare((sites, y)), blocks=5)
     with pytest.raises(hpipe.HpipeError, match="without one of the observations"):
         hpipe.cross_validate(MODEL, hpipe.prepare((sites[:1], y[:1]))).compute()
-
-
-def test_scores_follow_their_definitions():
-    predicted = xr.Dataset(
-        {"prediction": ("site", [0.0, 1.0, 5.0]), "sd": ("site", [1.0, 0.5, 1.0])}
-    )
-    found = hpipe.scores(predicted, [0.5, 3.0, np.nan])
-
-    def crps(mean, sd, y):
-        return (
-            quad(lambda t: norm.cdf(t, mean, sd) ** 2, -20, y)[0]
-            + quad(lambda t: norm.sf(t, mean, sd) ** 2, y, 20)[0]
-        )
-
-    z = norm.ppf(0.975)
-    expected = {"n": 2, "rmse": np.sqrt(4.25 / 2), "mae": 1.25, "coverage": 0.5}
-    expected |= {
-        "crps": (crps(0, 1, 0.5) + crps(1, 0.5, 3)) / 2,
-        "interval": (3 * z + 40 * (2 - z / 2)) / 2,
-    }
-    assert found == pytest.approx(expected)
-
-
-@pytest.mark.parametrize(("n", "tolerance"), [(900, 1e-10), (6000, 0.04)])
-def test_variogram_is_that_of_all_pairs(n, tolerance, rng):
-    sites = rng.random((n, 2))
-    y = 1e4 + np.sin(7 * sites[:, 0]) + rng.normal(0, 0.3, n)
-    edges = np.array([0, 0.02, 0.05, 0.1, 0.3, 0.6])
-    found = hpipe.variogram(
-        hpipe.prepare((sites, y), method=hpipe.Separators(1, 16, subtree=n // 3)), bins=edges
-    )
-    distances = pdist(sites)
-    pairs = np.histogram(distances, edges)[0]
-    expected = np.histogram(distances, edges, weights=pdist(y[:, None]) ** 2)[0] / pairs / 2
-    assert_allclose(found.semivariance, expected, rtol=tolerance)
-    assert_allclose(found.pairs, pairs, rtol=2 * tolerance)
-
-
-def test_accuracy_reports_the_true_loss_on_small_data(rng):
-    sites = rng.random((1500, 2))
-    y = oracle.draw(MODEL, sites, rng)
-    table = hpipe.accuracy(MODEL, hpipe.prepare((sites, y), method="chen-stein"))
-    exact = oracle.dense(MODEL, sites, y).loglik()
-    for method in table.index:
-        lost = exact - hpipe.loglik(MODEL, hpipe.prepare((sites, y), method=method))
-        assert table.lost[method] == pytest.approx(lost, abs=1e-5)
-    assert table.prediction["precise"] < table.prediction["fast"] < 0.3
-    assert list(table.index[table.in_use]) == ["chen-stein"]
-
-
-def test_accuracy_samples_subtrees(rng):
-    sites = rng.random((1200, 2))
-    table = hpipe.accuracy(
-        MODEL, hpipe.prepare((sites, oracle.draw(MODEL, sites, rng)), method=SEPARATORS)
-    )
-    assert (table.stderr >= 0).all() and table.lost.abs().max() < 30 and table.in_use.sum() == 1

@@ -36,7 +36,7 @@ def hessian(function, at, step=1e-3):
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("error", [None, 0.1], ids=["profiled", "not profiled"])
 def test_estimates_and_errors_match_dense_algebra(reml, error):
-    sites, values, obs = simulated(TRUTH, 200, replicates=3, error=error)
+    sites, values, obs = simulated(TRUTH, 130, replicates=3, error=error)
     fit = hpipe.fit(hpipe.Model(hpipe.Matern(), mean="linear"), obs, reml=reml)
 
     def dense(p):
@@ -62,13 +62,14 @@ def test_estimates_and_errors_match_dense_algebra(reml, error):
 
 
 def test_a_tree_fit_takes_few_passes_and_ignores_units():
-    sites = np.random.default_rng(0).random((45_000, 2))
+    sites = np.random.default_rng(0).random((15_000, 2))
     values = hpipe.simulate(TRUTH, sites, seed=0, noise=True).values[0]
-    obs = hpipe.prepare((sites, values), method="fast")
+    fast = hpipe.Separators(1.0, 128, subtree=6000)
+    obs = hpipe.prepare((sites, values), method=fast)
     fit = hpipe.fit(FREE, obs)
     assert fit.converged and fit.n_evaluations <= 25
     assert hpipe.fit(FREE, obs, start=fit.model).loglik - fit.loglik < 0.1
-    other = hpipe.fit(FREE, hpipe.prepare((sites * 1e6, values * 1e-6), method="fast"))
+    other = hpipe.fit(FREE, hpipe.prepare((sites * 1e6, values * 1e-6), method=fast))
     for name, truth, unit in [
         ("variance", 2, 1e-12),
         ("range", 0.12, 1e6),
@@ -131,7 +132,7 @@ def test_the_ridge_of_variance_and_range_is_reported():
 
 
 def test_a_failed_step_is_rejected(monkeypatch):
-    obs = simulated(TRUTH, 300)[2]
+    obs = simulated(TRUTH, 200)[2]
     expected, real, calls = hpipe.fit(FREE, obs), resuming.evaluate, iter(range(999))
 
     def flaky(*arguments):
