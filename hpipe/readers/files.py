@@ -15,6 +15,7 @@ from hpipe.readers.cf.ragged import unpacked
 from hpipe.readers.chunks import CHUNK_NUMBERS, chunks_for
 from hpipe.readers.coordinates import plays
 from hpipe.readers.formats import open_path
+from hpipe.readers.formats.columns import SITE
 from hpipe.readers.formats.frames import from_frame
 from hpipe.readers.formats.vector import from_shapes, is_shapes
 from hpipe.readers.paths import expanded, sidecars
@@ -80,8 +81,7 @@ def _joined(paths: list[str], datasets: list[xr.Dataset]) -> xr.Dataset:
         for name in times
         if not all(one[name].variable.equals(first[name].variable) for one in datasets)
     ]
-    is_table = len(first.dims) == 1 and not set(first.indexes) & set(times)
-    if is_table and not any(first[name].ndim == 0 for name in times):
+    if len(first.dims) == 1 and (not first.coords or set(first.dims) <= {SITE, "row"}):
         joined = _concatenated(paths, datasets, str(next(iter(first.dims))), "minimal", [])
         for name, variable in joined.variables.items():  # any file's fault is the column's
             variable.attrs = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import IO, Any
@@ -110,6 +111,7 @@ class TextColumn:
         except Unreadable as error:
             self._blame(error, texts, lines)
         attrs = {FAULT: self.fault} if self.fault else {}
+        texts = [unicodedata.normalize("NFC", text) for text in texts]
         return np.array(texts, dtype=object)[self._spool.array()], attrs
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import warnings
 
-import pyproj  # noqa: F401  (ecCodes brings another PROJ, which must not be loaded first)
 import xarray as xr
 
 from hpipe.readers.cf.groups import pick

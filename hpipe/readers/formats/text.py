@@ -5,10 +5,13 @@ from __future__ import annotations
 import contextlib
 import csv
 import itertools
+import re
+import unicodedata
 from collections.abc import Iterable, Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from hpipe.errors import DataError
@@ -20,6 +23,7 @@ from hpipe.readers.paths import on_disk
 
 _BATCH_FIELDS = 400_000
 _LONGEST_LINE = 16_000_000
+_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 #: Rows, and the numbers of their lines.
 Batch = tuple[list[list[str]], list[int]]
@@ -89,7 +93,7 @@ def _batches(below: Iterator[str], layout: Layout, path: str) -> Iterator[Batch]
 def columns_of(batches: Iterable[Batch], layout: Layout, path: str) -> list[Column]:
     """Return each column as numbers, dates or text."""
     where = "On line {} of " + path.replace("{", "{{").replace("}", "}}")
-    found: list[TextColumn] = []
+    found, last = list[TextColumn](), 0
     for rows, lines in batches:
         fields = list(zip(*rows, strict=True))
         if not found:
@@ -100,7 +104,29 @@ def columns_of(batches: Iterable[Batch], layout: Layout, path: str) -> list[Colu
             ]
         for column, batch in zip(found, fields, strict=True):
             column.add(batch, lines)
+        last = lines[-1]
     finished = [column.finish() for column in found] or [(np.zeros(0), {}) for _ in layout.names]
     for (_, attrs), units in zip(finished, layout.units, strict=False):
         attrs |= {"units": units} if units else {}
-    return [(name, *column) for name, column in zip(layout.names, finished, strict=True)]
+    if _ends_in_totals([values for values, _ in finished]):
+        raise DataError(f"Line {last} of {path} is a row of totals, and no site. Remove it.")
+    return [
+        (unicodedata.normalize("NFC", name), values, attrs)
+        for i, (name, (values, attrs)) in enumerate(zip(layout.names, finished, strict=True))
+        if name != f"column{i + 1}" or attrs or not pd.isna(values).all()
+    ]
+
+
+def _ends_in_totals(columns: list[Any]) -> bool:
+    """The last row alone is labelled as a summary, or it is the sum of the rest throughout."""
+    if not columns or len(columns[0]) < 3:
+        return False
+    texts = [one for one in columns if one.dtype.kind == "O"]
+    if any(_SUMMARY.fullmatch(one[-1]) and (one == one[-1]).sum() == 1 for one in texts):
+        return True
+    numbers = [one for one in columns if one.dtype.kind in "fi" and 0 < abs(one[-1]) < np.inf]
+    with np.errstate(all="ignore"):
+        return len(numbers) > 1 and all(
+            len(one) > 5 and abs(np.nansum(one[:-1]) - one[-1]) <= 1e-6 * abs(one[-1])
+            for one in numbers
+        )

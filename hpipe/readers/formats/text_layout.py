@@ -27,7 +27,7 @@ _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd
 
 
 def _as_latin(failure: Any) -> tuple[str, int]:
-    """A file that begins as plain ASCII may turn out to be Latin-1 further on."""
+    """Whatever is not UTF-8 is Latin-1, be it the whole file or one pasted name."""
     return failure.object[failure.start : failure.end].decode("latin-1"), failure.end
 
 
@@ -49,6 +49,7 @@ def open_text(raw: IO[bytes]) -> IO[str]:
     raw.seek(0)
     raw = next((unpack(raw) for magic, unpack in _UNPACKERS.items() if head.startswith(magic)), raw)
     encoding = encoding_of(raw.read(1 << 16))
+    encoding = "utf-8-sig" if encoding == "latin-1" else encoding
     raw.seek(0)
     return io.TextIOWrapper(raw, encoding, "strict" if "16" in encoding else "hpipe-latin")
 

@@ -41,9 +41,9 @@ def test_bands_are_named_unpacked_and_masked():
     assert as_dataset("a.tif", "bands").bands.sizes == {"band": 2, "y": 3, "x": 4}
 
 
-@pytest.mark.parametrize("angle", [0, 30])
-def test_cells_stand_at_their_centres(angle):
-    with raster(transform=UPRIGHT * rasterio.Affine.rotation(angle)) as file:
+@pytest.mark.parametrize("transform", [UPRIGHT, rasterio.Affine(8, -6, 500, -6, -8, 900)])
+def test_cells_stand_at_their_centres(transform):
+    with raster(transform=transform) as file:
         file.write(CELLS, 1)
         expected = file.xy(2, 1)
     cell = as_dataset("a.tif").band_1[2, 1]

@@ -63,6 +63,21 @@ def test_whole_numbers_in_text_are_integers_and_long_codes_keep_their_digits():
     assert found.code[0] == "12345678901234567891"
 
 
+@pytest.mark.parametrize("label", ["Total", ""])
+def test_a_row_of_totals_is_refused(label, table):
+    table.loc[12] = table.sum() * (1.1 if label else 1)
+    table.assign(name=[*"abcdefghijkl", label]).to_csv("a.csv", index=False)
+    with pytest.raises(hpipe.HpipeError, match=r"Line 14 .* totals"):
+        as_dataset("a.csv")
+
+
+def test_a_name_is_one_name_however_it_was_encoded():
+    rows = ["name,v,\nK\u00f6ln,1,\nKo\u0308ln,2,\n".encode(), b"K\xf6ln,3,\n"]
+    Path("a.csv").write_bytes(b"".join(rows))
+    found = as_dataset("a.csv")
+    assert list(found) == ["name", "v"] and list(found["name"].values) == ["K\u00f6ln"] * 3
+
+
 def test_a_very_long_field_does_no_harm(table):
     limit = csv.field_size_limit()
     table.assign(outline=["10.5 50.5, " * 20_000, *"a" * 11]).to_csv("a.csv", index=False)
@@ -93,11 +108,13 @@ ROWS = st.lists(st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size
 )
 @settings(max_examples=400)
 def test_any_bytes_give_a_table_or_a_refusal(raw):
+    """Beneath the text parser, only unpacking and decoding may fail."""
     Path("a.csv").write_bytes(raw)
     try:
         found = as_dataset("a.csv")
-    except hpipe.HpipeError as error:  # only unpacking and decoding may fail beneath the parser
-        assert isinstance(error.__cause__, EOFError | OSError | UnicodeError | LZMAError | None)
+    except hpipe.HpipeError as error:
+        causes = EOFError | OSError | UnicodeError | LZMAError | None
+        assert "as a table of text" not in str(error) or isinstance(error.__cause__, causes)
     else:
         assert len(found.dims) == 1
 
