@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from hpipe.pipeline.prepare.prepare import prepare
     from hpipe.queries.build import point_predictor
     from hpipe.queries.predictor import PointPredictor
-    from hpipe.readers.targets import grid
+    from hpipe.readers.grids import grid
     from hpipe.runtime.cluster import cluster
     from hpipe.tree.methods import HODLR, ChenStein, Separators
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from hpipe.inference.fitting.fit import Fit, completed, fit
@@ -13,7 +12,11 @@ from hpipe.model.stationary import Matern
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.predict.kriging import krige
 from hpipe.pipeline.prepare.prepare import prepare
-from hpipe.readers.observed import select
+from hpipe.readers.conventions.labels import with_plain_types
+from hpipe.readers.conventions.selection import select
+from hpipe.readers.coordinates import named
+from hpipe.readers.files import as_dataset
+from hpipe.readers.sentinels import codes_of, masked
 
 
 class Accessor:
@@ -49,21 +52,16 @@ class Accessor:
 
         `sd` is zero where there was a value, and includes the nugget in the gaps.
         """
-        field = self._field
-        if options.get("select"):
-            field = select(field.to_dataset(name="__field__"), options["select"])["__field__"]
-        if options.get("missing") is not None:
-            field = field.where(
-                ~field.isin(
-                    np.array(
-                        options["missing"], dtype=field.dtype if field.dtype.kind == "f" else float
-                    )
-                )
-            )
         kriged = self.krige(None, model, noise=True, **options)
-        level = field.mean(options["replicates"]).variable if options.get("anomalies") else 0.0
-        seen = field.variable.notnull()
-        filled = field.variable.where(seen, kriged["prediction"].variable + level)
-        kriged["filled"] = (filled.dims, filled.data, field.attrs)
-        kriged["sd"] = kriged["sd"].copy(data=kriged["sd"].variable.where(~seen, 0.0).data)
+        source = with_plain_types(as_dataset(self._field))
+        name = next(iter(source.data_vars))
+        source = select(source, options.get("select") or {})
+        field = masked(source[name].variable, codes_of(options.get("missing")))
+        prediction, sd, seen = kriged["prediction"].variable, kriged["sd"].variable, field.notnull()
+        if options.get("anomalies"):
+            prediction = prediction + field.mean(named(source, options["replicates"], "replicates"))
+        filled = field.where(seen, prediction)
+        mapping = {key: one for key, one in sd.attrs.items() if key == "grid_mapping"}
+        kriged["filled"] = (filled.dims, filled.data, field.attrs | mapping)
+        kriged["sd"] = kriged["sd"].copy(data=sd.where(~seen, 0.0).data)
         return kriged[["filled", "sd"]]

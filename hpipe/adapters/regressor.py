@@ -19,6 +19,8 @@ from hpipe.pipeline.prepare.prepare import prepare
 class Regressor(RegressorMixin, BaseEstimator):
     """Kriging as a scikit-learn estimator. The columns of X are coordinates.
 
+    On the sphere, their names say which is the longitude. Without names it is the first.
+
     model: by default a Matérn with ν = 1.5. `fit` estimates what it leaves out, into `model_`.
     method, geometry: as in `prepare`.
     """
@@ -29,7 +31,8 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.model, self.method, self.geometry = model, method, geometry
 
     def _prepared(self) -> Observations:
-        return prepare((self.X_train_, self.y_train_), method=self.method, geometry=self.geometry)
+        pair, names = (self.X_train_, self.y_train_), [*getattr(self, "feature_names_in_", ())]
+        return prepare(pair, coords=names, method=self.method, geometry=self.geometry)
 
     def fit(self, X: Any, y: Any) -> Regressor:
         self.X_train_, self.y_train_ = map(

@@ -11,6 +11,8 @@ import numpy as np
 from hpipe.arrays import Floats
 
 EARTH_RADIUS_KM = 6371.0
+#: The measures of longitude and latitude, and of days since 1970.
+DEGREES, DATES = "degrees", "dates"
 
 
 def on_sphere(longitude: Any, latitude: Any) -> tuple[Any, Any, Any]:
@@ -32,8 +34,27 @@ class Geometry:
     axes: tuple[str, ...]
     #: The axes that hold datetimes, as days since 1970.
     times: tuple[str, ...] = ()
-    #: The reference system of the first two axes as WKT, if one was stated.
+    #: The two axes that run east and north, if any are known to.
+    east_north: tuple[str, ...] = ()
+    #: The reference system of those two, in their own units, as WKT, if one was stated.
     crs: str | None = None
+    #: That of a projected source's x and y, where its longitude and latitude are the axes.
+    grid_crs: str | None = None
+    #: For each axis, its units, or DATES after the name of a calendar.
+    measures: tuple[str, ...] = ()
+    #: The axes in the order in which the user named them, which arrays follow.
+    order: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The axes as the columns of an array of targets."""
+        return self.order or self.axes
+
+    def measure(self, axis: str) -> str:
+        """Return an axis's units, or "" if it has none."""
+        if self.measures:
+            return self.measures[self.axes.index(axis)]
+        return DATES if axis in self.times else DEGREES * (self.sphere and axis in self.axes[:2])
 
     @property
     def dimensions(self) -> int:
@@ -60,8 +81,21 @@ class Geometry:
         """Return an embedded point in the user's coordinates, as text."""
         if self.sphere:
             x, y, z, *rest = point
-            point = [*np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]), *rest]
-        return ", ".join(f"{axis}={value:g}" for axis, value in zip(self.axes, point, strict=True))
+            angles = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+            point = [*angles.round(11), *rest]
+        return self.spell(point)
+
+    def spell(self, coordinates: Sequence[float]) -> str:
+        """Return a site's coordinates as text, with all their digits."""
+        texts = []
+        for axis, value in zip(self.axes, coordinates, strict=True):
+            is_date = self.measure(axis) in (f"standard {DATES}", f"zoned {DATES}")
+            if is_date and abs(value) < 1e7:
+                date = np.datetime64(round(value * 864e5), "ms")
+                texts.append(f"{axis}={np.datetime_as_string(date, 'auto')}")
+            else:
+                texts.append(f"{axis}={value:.15g}")
+        return ", ".join(texts)
 
     def __str__(self) -> str:
         return f"{'sphere' if self.sphere else 'plane'} ({', '.join(self.axes)})"

@@ -15,8 +15,8 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
 from hpipe.readers.chunks import with_whole_rows
-from hpipe.readers.observed import numbers
-from hpipe.readers.sentinels import Extremes, extremes_of
+from hpipe.readers.conventions.arrays import numbers
+from hpipe.readers.sentinels import Extremes, extremes_of, without_codes
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
 from hpipe.runtime.graph import Graph, Where
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
@@ -52,7 +52,8 @@ class Reading:
     covariates: tuple[str, ...]
     #: The name of the values, or None for targets.
     name: str | None
-    missing: tuple[float, ...] = ()
+    #: The values that mean no data, for each of the sites' variables.
+    missing: tuple[tuple[float, ...], ...] = ()
     anomalies: bool = False
 
 
@@ -93,6 +94,18 @@ def input_tiles(sites: Sites, n_replicates: int) -> Tiling:
     return tiles_for(sites, max(BLOCK_NUMBERS // (n_replicates + 5), 256))
 
 
+def codes_by_variable(sites: Sites, codes: tuple[float, ...]) -> tuple[tuple[float, ...], ...]:
+    """Return where no-data codes apply: not to a grid's axes, nor to what hpipe itself made."""
+    measured = {term.name for term in sites.terms if term.classes is None} - set(sites.dims)
+    applies = [
+        *(axis not in sites.dims for axis in sites.geometry.axes),
+        sites.error is not None,
+        *(name in measured for name in sites.covariates),
+        True,
+    ]
+    return tuple(codes * flag for flag in applies)
+
+
 def add_blocks(graph: Graph, sites: Sites, reading: Reading, after: Any = None) -> list[TaskRef]:
     """Add a task that reads each tile. None starts before the task `after` has ended."""
     arrays = [_aligned(variable, sites, reading.tiling) for variable in sites.variables]
@@ -128,7 +141,10 @@ def _piece(array: Any, tiling: Tiling, index: tuple[int, ...]) -> Any:
 
 def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -> Block:
     axes, shape = len(reading.geometry.axes), reading.tiling.shape_of(index)
-    pieces = tuple(_unmasked(piece, reading.missing) for piece in pieces)
+    pieces = tuple(
+        without_codes(numbers("The source", piece), codes)
+        for piece, codes in zip(pieces, reading.missing or [()] * len(pieces), strict=True)
+    )
     coordinates = flatten(list(pieces[:axes]), shape)
     rows = flatten([reading.tiling.ids(index).reshape(*shape, 1), *pieces[axes:]], shape)
     first_value = FIXED_COLUMNS + len(reading.covariates)
@@ -165,29 +181,12 @@ def _any(flags: Any) -> Any:
     return np.ascontiguousarray(flags.T).any(axis=0)
 
 
-def _unmasked(piece: Any, missing: tuple[float, ...]) -> Any:
-    """Return the piece with NaN for the `missing` values, as its own type would hold them.
-
-    A huge code also matches its value in single precision, in which files often began.
-    """
-    if np.ma.isMaskedArray(piece):
-        piece = numbers("The source", piece)
-    if not missing:
-        return piece
-    with np.errstate(over="ignore"):
-        flags = np.array(missing, dtype=piece.dtype if piece.dtype.kind == "f" else float)
-    near = [np.abs(piece - flag) <= 3e-7 * abs(flag) for flag in flags if 1e9 <= abs(flag) < np.inf]
-    return np.where(np.logical_or.reduce([np.isin(piece, flags), *near]), np.nan, piece)
-
-
 def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
     def refuse(bad: Any, what: str, remedy: str) -> None:
         if bad.any():
             row = int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
             index = np.unravel_index(int(rows[row, ID]), reading.tiling.shape)
-            place = ", ".join(
-                f"{a}={x:g}" for a, x in zip(reading.geometry.axes, coordinates[row], strict=True)
-            )
+            place = reading.geometry.spell(coordinates[row].tolist())
             raise DataError(f"{what} at index {', '.join(map(str, index))} ({place}). {remedy}")
 
     drop = "Set it to NaN, or name it with missing (--missing), to have it dropped."

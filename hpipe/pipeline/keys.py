@@ -23,7 +23,12 @@ _EPOCH = 1
 
 def key_of(*things: Any) -> str:
     """Return a digest of stores, models and plain values."""
-    text = json.dumps([_EPOCH, *things], default=_plain, sort_keys=True)
+    return digest_of(_EPOCH, *things)
+
+
+def digest_of(*things: Any) -> str:
+    """Return a digest of inputs, which no correction to results changes."""
+    text = json.dumps(things, default=_plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
@@ -47,11 +52,11 @@ def labels_key(targets: Sites) -> str:
         str(name): [one.dims, one.dtype.kind, _attributes(one.attrs), _label_digest(one)]
         for name, one in targets.labels.variables.items()
     }
-    return key_of(described, _attributes(targets.labels.attrs))
+    return digest_of(described, _attributes(targets.labels.attrs))
 
 
 def _attributes(attrs: dict[Any, Any]) -> dict[str, str]:
-    return {str(name): key_of(value) for name, value in attrs.items()}
+    return {str(name): digest_of(value) for name, value in attrs.items()}
 
 
 def _label_digest(label: xr.Variable) -> str:

@@ -6,7 +6,9 @@ import os
 
 from hpipe import markup
 from hpipe.errors import DataError, ModelError, choices
+from hpipe.model.covariates import Covariate
 from hpipe.model.model import Model, require_complete
+from hpipe.readers.reference import name_of_system
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
 from hpipe.tree.methods import name_of
@@ -37,17 +39,20 @@ class Observations:
         patterns = (
             f", in {len(manifest.groups)} patterns of gaps" if len(manifest.groups) > 1 else ""
         )
+        crs = manifest.header.geometry.crs
         facts = {
             "value": naming.name
             + (f" ({naming.units})" if naming.units else "")
             + ", as anomalies" * manifest.anomalies,
             "sites": f"{self.n_sites:,} on the {manifest.header.geometry}",
+            "crs": name_of_system(crs) if crs else "",
             "replicates": f"{self.n_replicates:,} along {naming.replicates}{patterns}"
             if naming.replicates
             else "",
-            "covariates": ", ".join(manifest.header.covariates),
+            "covariates": ", ".join(map(_described, manifest.header.terms)),
             "error": "known for each site" * manifest.has_error,
             "dropped": "; ".join(dropped) or "none",
+            "notes": naming.notes,
             "method": name_of(manifest.method) + f", in {subtrees:,} subtrees" * (subtrees > 1),
             "store": "temporary" if place.temporary else place.url,
         }
@@ -60,6 +65,13 @@ class Observations:
 
     def _repr_html_(self) -> str:
         return markup.table("Observations", self._facts().items())
+
+
+def _described(term: Covariate) -> str:
+    if term.classes is None:
+        return term.name
+    shown = ", ".join(term.classes[:8]) + ", ..." * (len(term.classes) > 8)
+    return f"{term.name} ({len(term.classes)} classes: {shown})"
 
 
 def open(store: str | os.PathLike[str]) -> Observations:

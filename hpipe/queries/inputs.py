@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
@@ -20,7 +21,10 @@ from hpipe.model.model import Model, to_document
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
 from hpipe.queries.algebra.frame import Frame
-from hpipe.readers.observed import numbers
+from hpipe.readers.conventions.arrays import numbers
+from hpipe.readers.conventions.classes import indicators
+from hpipe.readers.conventions.covariates import refuse_codes
+from hpipe.readers.sentinels import extremes_of, without_codes
 from hpipe.readers.targets import read_targets
 from hpipe.store.manifest import Header
 
@@ -40,7 +44,7 @@ class Inputs:
 
     @functools.cached_property
     def names(self) -> list[str]:
-        """The user's columns: the axes, and then the other covariates."""
+        """A query's columns: the axes, and then the other covariates."""
         return list(dict.fromkeys([*self.header.geometry.axes, *self.header.covariates]))
 
     @functools.cached_property
@@ -67,16 +71,21 @@ class Inputs:
 
     def table(self, given: Any) -> Floats:
         """Return query points as a C-ordered table of float64, with every column."""
-        width = len(self.names)
-        if type(given) is not np.ndarray or given.dtype != np.float64:
-            given = self._numbers(given)
-        if given.ndim < 2 and (width == 1 or given.size in (0, width)):
-            given = given.reshape(-1, width)
-        if given.ndim != 2 or given.shape[1] != width:
-            raise DataError(
-                f"The points have the shape {given.shape}. Give a row for each, with the {width} "
-                f"columns {', '.join(self.names)}."
-            )
+        if hasattr(given, "columns"):
+            given = self._read(given)
+        else:
+            width = len(self._given)
+            if type(given) is not np.ndarray or given.dtype != np.float64:
+                given = np.asarray(numbers("The points", given), dtype=float)
+            if given.ndim < 2 and (width == 1 or given.size in (0, width)):
+                given = given.reshape(-1, width)
+            if given.ndim != 2 or given.shape[1] != width:
+                raise DataError(
+                    f"The points have the shape {given.shape}. Give a row for each, with the "
+                    f"{width} columns {', '.join(self._given)}."
+                )
+            if self.header.terms or self.header.geometry.order:
+                given = self._arranged(given)
         if self.low_rank:
             geometry = self.header.geometry
             points = geometry.embed(
@@ -86,10 +95,30 @@ class Inputs:
         table: Floats = given if given.flags.carray else np.array(given, order="C")
         return table
 
-    def _numbers(self, given: Any) -> Floats:
-        if not hasattr(given, "columns"):
-            return np.asarray(numbers("The points", given), dtype=float)
-        sites = read_targets(given, self.header.geometry, self.header.covariates)
+    @functools.cached_property
+    def _given(self) -> list[str]:
+        """The columns of a user's array."""
+        terms = (term.name for term in self.header.terms)
+        return list(dict.fromkeys([*self.header.geometry.columns, *terms]))
+
+    def _arranged(self, given: Floats) -> Floats:
+        """Return a user's array as a query's columns, with no code standing for a covariate."""
+        header, columns = self.header, dict(zip(self._given, given.T, strict=True))
+        for term in header.terms:
+            if term.name not in header.geometry.axes:
+                columns[term.name] = without_codes(columns[term.name], header.codes)
+            values = columns[term.name]
+            if term.classes is not None:
+                found = indicators(term, xr.Variable("point", values))
+                columns |= {name: one.values for name, one in found.items()}
+            elif "nan" not in header.missing:
+                i = header.covariates.index(term.name)
+                if (np.abs(values - header.centres[i]) > 6 * header.spreads[i]).any():
+                    refuse_codes(term.name, extremes_of(values), header)
+        return np.array([columns[name] for name in self.names]).T
+
+    def _read(self, given: Any) -> Floats:
+        sites = read_targets(given, self.header)
         named = dict(sites.covariates) | dict(
             zip(sites.geometry.axes, sites.coordinates, strict=True)
         )

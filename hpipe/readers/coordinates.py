@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from hpipe.errors import DataError, choices
-from hpipe.model.geometry import Geometry
-from hpipe.readers.formats.text_fields import FAULT
+
+#: The roles that come in pairs, east and then north.
+GLOBE, FLAT, ROTATED = ("longitude", "latitude"), ("x", "y"), ("grid_longitude", "grid_latitude")
 
 _SPELLINGS = {
     "longitude": {"lon", "longitude", "long", "lng", "lons", "nav_lon", "xlong", "longitudes"},
@@ -20,13 +20,24 @@ _SPELLINGS = {
     "x": {"x", "easting", "xlocation"},
     "y": {"y", "northing", "ylocation"},
     "time": {"time", "t", "date", "datetime", "valid_time"},
+    "grid_longitude": {"rlon"},
+    "grid_latitude": {"rlat"},
+}
+#: Words in a name that suggest a direction, where they would be too little to choose an axis by.
+_HINTS = {
+    "x": re.compile(
+        r"(utm|gps|pos|coord)?(x|e|east|easting|lon|long|lng|longitude)(c|loc|pos|coord|utm|s)?"
+    ),
+    "y": re.compile(
+        r"(utm|gps|pos|coord)?(y|n|north|northing|lat|latitude)(c|loc|pos|coord|utm|s)?"
+    ),
 }
 _ROWS = ("site", "row")
 _UNITS = {
     "longitude": {"degrees_east", "degree_east", "degree_e", "degrees_e", "degreee", "degreese"},
     "latitude": {"degrees_north", "degree_north", "degree_n", "degrees_n", "degreen", "degreesn"},
 }
-_UNIT_IN_NAME = re.compile(r"\s*[(\[].*|_(deg|dd|m|km)$")
+_UNIT_IN_NAME = re.compile(r"\s*[(\[].*|_(deg|dd|rad|m|km|ft)$")
 _STANDARD_NAMES = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
 
 
@@ -41,23 +52,58 @@ def named(dataset: xr.Dataset, name: Hashable, what: str) -> str:
 
 def is_usual_name(name: str) -> bool:
     """Return whether this is a usual spelling of some coordinate."""
-    return any(name.lower() in spellings for spellings in _SPELLINGS.values())
+    return any(name.lower() in _SPELLINGS[role] for role in (*GLOBE, *FLAT, "time"))
 
 
 def plays(role: str, name: Hashable, variable: xr.Variable) -> bool:
-    """Return whether the variable is a longitude, latitude, x, y or time."""
+    """Return whether the variable is a time, or has one of the roles in GLOBE, FLAT or ROTATED."""
     attrs = {
         key: str(variable.attrs.get(key, "")).lower() for key in ("units", "standard_name", "axis")
     }
-    if attrs["standard_name"].startswith("grid_l"):  # the axes of a rotated pole
-        return False
+    if attrs["standard_name"] in ROTATED:
+        return attrs["standard_name"] == role
+    bare = _UNIT_IN_NAME.sub("", str(name).lower())
+    if bare == "t" and re.search(r"^(k|kelvin|c|f|celsius)$|^deg|°", attrs["units"]):
+        bare = "temperature"
+    described = f"{bare} {variable.attrs.get('long_name', '')}".lower()
     return (
-        _UNIT_IN_NAME.sub("", str(name).lower()) in _SPELLINGS[role]
+        bare in _SPELLINGS[role]
+        or (role in GLOBE and attrs["units"].startswith("rad") and role[:3] in described)
         or attrs["units"] in _UNITS.get(role, ())
         or attrs["standard_name"] == _STANDARD_NAMES.get(role, role)
         or attrs["axis"] == {"time": "t"}.get(role, role)
         or (role == "time" and (is_time(variable) or " since " in attrs["units"]))
     )
+
+
+def hints_at(role: str, name: Hashable) -> bool:
+    """Return whether a name such as utm_x or GridNorthing may be that of an x or a y."""
+    words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))
+    return any(_HINTS[role].fullmatch(word.lower()) for word in words)
+
+
+def pair_among(dataset: xr.Dataset, names: Iterable[Hashable], roles: Sequence[str]) -> list[str]:
+    """Return the names that play two roles, or none. Coordinates go before other variables."""
+    ranked = sorted(
+        map(str, names),
+        key=lambda name: (
+            not dataset[name].ndim,
+            name not in dataset.coords,
+            name not in dataset.dims,
+        ),
+    )
+    pair = [
+        next((name for name in ranked if plays(role, name, dataset[name].variable)), "")
+        for role in roles
+    ]
+    return pair if len(set(pair) - {""}) == 2 else []
+
+
+def hinted_pair(names: Iterable[Hashable]) -> list[str]:
+    """Return two names that may be those of an x and a y, or none."""
+    names = list(names)
+    east, north = ([str(name) for name in names if hints_at(role, name)] for role in FLAT)
+    return next(([x, y] for x in east for y in north if x != y), [])
 
 
 def find(
@@ -88,7 +134,7 @@ def usual_coordinates(
     dataset: xr.Dataset, dims: Sequence[Hashable], but: Sequence[str]
 ) -> list[str]:
     """Return the coordinates that a user would expect for sites over these dimensions."""
-    for pair in (("longitude", "latitude"), ("x", "y")):
+    for pair in (GLOBE, FLAT):
         names = [name for role in pair if (name := find(role, dataset, dims, but))]
         if len(names) == 2:
             height = [z for z in ("z", "Z") if pair[0] == "x" and z in dataset.coords and z in dims]
@@ -115,80 +161,15 @@ def usual_coordinates(
     )
 
 
-def geometry_of(dataset: xr.Dataset, names: Sequence[str], kind: str | None) -> Geometry:
-    """Return the geometry of these coordinates, with longitude and latitude first on a sphere."""
-    if kind not in (None, "plane", "sphere"):
-        raise DataError(f"Unknown geometry {kind!r}. {choices(kind, ['plane', 'sphere'])}")
-    if len(set(names)) < len(names) or not names:
-        raise DataError(f"The coordinates are {list(names)}. Name each axis once.")
-    roles = [
-        next((name for name in names if plays(role, name, dataset[name].variable)), None)
-        for role in ("longitude", "latitude")
-    ]
-    globe = [name for name in dict.fromkeys(roles) if name]
-    sphere = kind == "sphere" or (kind is None and len(globe) == 2)
-    if sphere and len(globe) == 2:
-        names = [*globe, *(name for name in names if name not in globe)]
-    times = tuple(name for name in names if is_time(dataset[name].variable))
-    if sphere and (len(names) < 2 or set(names[:2]) & set(times)):
-        raise DataError(
-            f"The sphere needs longitude and latitude, and the coordinates are {', '.join(names)}. "
-            'Name both with coords, or use geometry="plane".'
-        )
-    return Geometry(sphere, tuple(names), times)
-
-
-def _first(variable: xr.Variable) -> Any:
-    return variable[(0,) * variable.ndim].values.item() if variable.size else None
+def first_of(variable: xr.Variable) -> Any:
+    """Return the first entry that is not missing, among the first few."""
+    head = variable[(0,) * (variable.ndim - 1) + (slice(1000),) * bool(variable.ndim)]
+    return next((one for one in head.values.flat if one is not None and one == one), None)
 
 
 def is_time(variable: xr.Variable) -> bool:
     """Return whether the variable holds dates or durations, in any calendar."""
     if variable.dtype.kind == "O":
-        first = _first(variable)
+        first = first_of(variable)
         return isinstance(first, datetime.date) or hasattr(first, "calendar")
     return variable.dtype.kind in "Mm"
-
-
-def calendar_of(variable: xr.Variable) -> str:
-    """Return the calendar of dates, with one name for those that agree since 1582."""
-    name = str(getattr(_first(variable), "calendar", "")) if variable.dtype.kind == "O" else ""
-    return "standard" if name in ("", "gregorian", "proleptic_gregorian") else name
-
-
-def check_sound(variable: xr.Variable) -> xr.Variable:
-    """Return the variable, unless it is a column of a table that could not be read."""
-    if FAULT in variable.attrs:
-        raise DataError(variable.attrs[FAULT])
-    return variable
-
-
-def as_numbers(name: str, variable: xr.Variable) -> xr.Variable:
-    """Return the variable as numbers, with times in days since 1970 of their own calendar."""
-    variable = check_sound(variable).to_base_variable()
-    if str(variable.attrs.get("units")).startswith("rad") and any(
-        plays(role, name, variable) for role in _UNITS
-    ):
-        return variable.copy(data=np.degrees(variable.data.astype(float)))
-    if variable.dtype.kind in "fiub":
-        return variable
-    if variable.dtype.kind == "O" and hasattr(first := _first(variable), "calendar"):
-        epoch = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-        days = [(one - epoch) / datetime.timedelta(days=1) for one in variable.values.ravel()]
-        return xr.Variable(variable.dims, np.reshape(days, variable.shape))
-    if is_time(variable):
-        data = (
-            variable.values.astype("datetime64[us]")
-            if variable.dtype.kind == "O"
-            else variable.data
-        )
-        span = data if variable.dtype.kind == "m" else data - np.datetime64("1970-01-01")
-        return xr.Variable(variable.dims, span / np.timedelta64(1, "D"))
-    if variable.dtype.kind == "c":
-        raise DataError(f"{name!r} is complex. Use its real and imaginary parts one at a time.")
-    try:
-        return xr.Variable(variable.dims, variable.values.astype(float))
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"{name!r} is not all numbers ({error}). Mend that entry, or choose another column."
-        ) from None

@@ -20,7 +20,6 @@ from hpipe.readers.formats.frames import from_frame
 from hpipe.readers.formats.vector import from_shapes, is_shapes
 from hpipe.readers.paths import expanded, sidecars
 from hpipe.readers.paths import is_paths as is_paths
-from hpipe.readers.rotated import with_true_coordinates
 
 #: The attributes on which files must agree to be joined, and what each says.
 _MEANINGS = {"units": "units", "crs_wkt": "reference system"}
@@ -38,7 +37,7 @@ def as_dataset(source: Any, value: str | None = None) -> xr.Dataset:
     """
     if paths := expanded(source):
         datasets = [open_path(path, value) for path in paths]
-        return with_true_coordinates(datasets[0] if len(paths) == 1 else _joined(paths, datasets))
+        return datasets[0] if len(paths) == 1 else _joined(paths, datasets)
     if is_shapes(source):
         return from_shapes(source, value)
     if isinstance(source, pd.Series):
@@ -49,7 +48,7 @@ def as_dataset(source: Any, value: str | None = None) -> xr.Dataset:
         clash = source.name is None or source.name in source.coords
         source = source.to_dataset(name="value" if clash else str(source.name))
     if isinstance(source, xr.Dataset):
-        return with_true_coordinates(unpacked(with_gaps(_streamed(source), value), value))
+        return unpacked(with_gaps(_streamed(source), value), value)
     raise DataError(
         f"Cannot read a {type(source).__name__}. Give a path, an xarray DataArray or Dataset, a "
         "pandas DataFrame, or a pair (X, y)."

@@ -62,8 +62,9 @@ class Overlay:
         import pyproj
 
         own, self._move = crs_of(targets), None
-        axes = zip(targets.geometry.axes, targets.coordinates, strict=True)
-        space = [one for axis, one in axes if axis not in targets.geometry.times]
+        axes = dict(zip(targets.geometry.axes, targets.coordinates, strict=True))
+        names = targets.geometry.east_north or axes
+        space = [axes[axis] for axis in names if axis not in targets.geometry.times]
         if len(space) < 2:
             raise DataError(
                 f"Polygons need two axes in space, and the targets are on the {targets.geometry}. "

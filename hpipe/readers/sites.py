@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats, Ints
+from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import Geometry
 
 
@@ -94,6 +95,10 @@ class Sites:
     values: xr.DataArray | None = None
     replicates: str | None = None
     error: xr.Variable | None = None
+    #: The covariates as a user names them. One of classes stands for several `covariates`.
+    terms: tuple[Covariate, ...] = ()
+    #: What the readers have to say of the source.
+    notes: str = ""
 
     @property
     def size(self) -> int:
@@ -130,3 +135,12 @@ def flatten(arrays: list[Any], shape: tuple[int, ...]) -> Floats:
     for array, start, stop in zip(arrays, widths, widths[1:], strict=False):
         table[..., start:stop] = array
     return table.reshape(math.prod(shape), widths[-1])
+
+
+def chunked_if_large(*variables: xr.Variable) -> list[xr.Variable]:
+    """Return variables whose functions will be lazy, if together they span many sites."""
+    sizes = {dim: size for one in variables for dim, size in one.sizes.items()}
+    if math.prod(sizes.values()) <= 1 << 18:
+        return list(variables)
+    step = 1 << 18 // len(sizes)
+    return [one if one.chunks else one.to_base_variable().chunk(step) for one in variables]

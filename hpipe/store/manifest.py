@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import Geometry
 from hpipe.tree import methods
 from hpipe.tree.outline import Outline, outline_from
@@ -30,6 +31,15 @@ class Header:
     #: The mean and standard deviation of each covariate, and last of the values.
     centres: tuple[float, ...]
     spreads: tuple[float, ...]
+    #: The covariates as the user names them. One of classes gives several of `covariates`.
+    terms: tuple[Covariate, ...] = ()
+    #: The values that mean no data, as text, since JSON has no NaN.
+    missing: tuple[str, ...] = ()
+
+    @property
+    def codes(self) -> tuple[float, ...]:
+        """The values that mean no data."""
+        return tuple(map(float, self.missing))
 
     @property
     def origin(self) -> Floats:
@@ -47,6 +57,8 @@ class Naming:
     dims: tuple[str, ...]
     sizes: tuple[int, ...]
     replicates: str | None
+    #: What the readers had to say of the source.
+    notes: str = ""
 
 
 @dataclass(frozen=True)
@@ -94,6 +106,8 @@ def _frozen(value: Any) -> Any:
 def header_from(table: dict[str, Any]) -> Header:
     """Return the header whose fields a JSON table holds."""
     found = _frozen(table)
+    terms = found.get("terms") or [{"name": name} for name in found["covariates"]]
+    found["terms"] = tuple(Covariate(**term) for term in terms)
     return Header(**found | {"geometry": Geometry(**found["geometry"])})
 
 

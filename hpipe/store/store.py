@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -55,7 +56,8 @@ class Store:
                 f"The store {self.place} is damaged or gone: its coordinates cannot be read. "
                 "Prepare it again."
             ) from None
-        return (labels.chunk({}) if labels.nbytes > 64 << 20 else labels.load()).drop_encoding()
+        labels = labels.chunk({}) if labels.nbytes > 64 << 20 else labels.load()
+        return labels.drop_encoding().rename(labels.attrs.get("names", {}))
 
 
 def _decodes(store: Any) -> dict[str, bool]:
@@ -67,7 +69,17 @@ def _decodes(store: Any) -> dict[str, bool]:
 
 def write_labels(place: Place, generation: str, labels: xr.Dataset, dates: list[str]) -> None:
     """Store the source's coordinates and covariates, of which these hold dates."""
-    labels = labels.drop_encoding().assign_attrs(dates=dates)
+    # A name is a folder here, and an entry of a list that has spaces between its entries.
+    names = [*map(str, dict.fromkeys([*labels.variables, *labels.dims]))]
+    folded = [name.lower() for name in names]
+    safe = {
+        name: f"hpipe_label_{i}"
+        for i, name in enumerate(names)
+        if not re.fullmatch(r"[a-zA-Z]\w{0,99}", name, re.ASCII) or folded.count(name.lower()) > 1
+    }
+    labels = labels.drop_encoding().rename(safe).copy()
+    labels.attrs["dates"] = [safe.get(name, name) for name in dates]
+    labels.attrs["names"] = {stored: name for name, stored in safe.items()}
     for variable in labels.variables.values():
         variable.attrs = json.loads(json.dumps(variable.attrs, default=_plain))
         variable.attrs.pop("_FillValue", None)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.utils.estimator_checks import check_estimator
 
 import hpipe
+from tests import surveys
 from tests.examples import MODEL
 
 
@@ -48,3 +49,23 @@ def test_a_users_text_stays_text_in_html(rng):
     obs = hpipe.prepare(xr.DataArray(rng.random(9), {"x": np.arange(9)}, name="<script>"))
     assert "&lt;script&gt;" in obs._repr_html_() and "<script>" not in obs._repr_html_()
     assert "nugget" in MODEL._repr_html_() and "AIC" in hpipe.fit(MODEL, obs)._repr_html_()
+
+
+@pytest.mark.filterwarnings("ignore:v counts as missing")
+@pytest.mark.parametrize(
+    ("code", "attrs"),
+    [(0, {"_FillValue": 0}), (255, {"missing_value": 255}), (250, {"valid_max": 200})],
+)
+def test_fill_sees_the_gaps_that_prepare_sees(code, attrs):
+    field, gaps = (10 * surveys.plot()).round(), surveys.holes(surveys.plot())
+    raster = surveys.raster(field.where(~gaps, code).astype("uint8"), 32632).assign_attrs(attrs)
+    found = raster.hpipe.fill(surveys.MODEL).filled
+    assert_allclose(found, field.where(~gaps).hpipe.fill(surveys.MODEL).filled)
+    assert found.attrs["grid_mapping"] == "spatial_ref"
+
+
+def test_the_regressor_honours_column_names():
+    table, targets = surveys.stations(), surveys.stations(5, seed=1)[["lat", "lon"]]
+    regressor = hpipe.Regressor(surveys.MODEL, geometry="sphere")
+    found = regressor.fit(table[["lat", "lon"]], table.v).predict(targets)
+    assert_allclose(found, surveys.kriged(hpipe.prepare(table), targets)[0])

@@ -69,7 +69,7 @@ def test_simulate(run):
         ("prepare lost.nc new.zarr", "no file"),
         ("prepare model.json new.zarr", "hpipe: error"),
         ("prepare rain.csv new.zarr --value snow", "no 'snow'"),
-        ("prepare rain.csv rain.csv", "not an hpipe store"),
+        ("prepare rain.csv rain.csv", "is the input"),
         ("prepare rain.csv store.zarr --missing -1e31 --method fast", "--overwrite"),
         ("prepare rain.csv new.zarr --select level", "level=500"),
         ("info rain.csv", "not a prepared store"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 import math
 from collections import defaultdict
@@ -17,13 +18,21 @@ from dask.task_spec import TaskRef
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
 from hpipe.model.model import Model, can_be_saved, to_document
+from hpipe.readers.conventions.axes import geometry_of
+from hpipe.readers.conventions.measures import units_of
+from hpipe.readers.conventions.placing import without_stale_transform
+from hpipe.readers.reference import referenced
 from hpipe.readers.sites import Sites, Tiling
-from hpipe.readers.targets import read_targets
+from hpipe.readers.targets import read_own_sites
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
+from hpipe.store.manifest import Header
 from hpipe.store.parts import ID, PartRef
 from hpipe.store.store import Store
 from hpipe.tree.methods import name_of
+
+#: A label with one of these names gives way to the result.
+_RESULTS = ("prediction", "sd", "observed", "simulation", "filled", "f", "chain", "draw")
 
 
 class Piece(NamedTuple):
@@ -119,16 +128,25 @@ def source_grid(store: Store) -> Sites:
         for dim, size in zip(naming.dims, naming.sizes, strict=True)
         if dim != naming.replicates
     }
-    found = read_targets(labels, manifest.header.geometry, manifest.header.covariates)
-    kept = labels.drop_vars([*labels.data_vars]).drop_dims(naming.replicates or [], errors="ignore")
-    return Sites(
-        found.geometry,
-        tuple(sizes),
-        tuple(sizes.values()),
-        kept,
-        found.coordinates,
-        found.covariates,
+    labels = labels.drop_dims(naming.replicates or [], errors="ignore")
+    found = read_own_sites(labels, header_of(store), tuple(sizes))
+    return dataclasses.replace(found, shape=tuple(sizes.values()))
+
+
+def header_of(store: Store) -> Header:
+    """Return the store's header. One of version 1 learns its units and system from its labels."""
+    header = store.manifest.header
+    if (old := header.geometry).measures:
+        return header
+    labels, system = referenced(store.labels(), None)
+    new = geometry_of(labels, old.axes, "sphere" if old.sphere else "plane", system)
+    undecoded = set(new.times) - set(old.times)  # it kept times such as "hours since" as they were
+    measures = tuple(
+        units_of(axis, labels[axis].variable) if axis in undecoded else new.measure(axis)
+        for axis in new.axes
     )
+    new = dataclasses.replace(new, times=old.times, measures=measures)
+    return dataclasses.replace(header, geometry=new) if new.axes == old.axes else header
 
 
 @dataclass(frozen=True)
@@ -142,8 +160,12 @@ class Labeller:
     def variable(self, array: Any, lead: tuple[str, ...], attrs: Mapping[str, str]) -> xr.DataArray:
         """Label an array (*lead, replicates, *sites)."""
         naming = self.store.manifest.naming if self.store else None
-        labels, dims = self.targets.labels, self.targets.dims
-        coords = {name: one.variable for name, one in labels.coords.items()}
+        labels, dims = without_stale_transform(self.targets.labels), self.targets.dims
+        taken = {*_RESULTS, *lead} - set(dims)
+        coords = {
+            f"target_{name}" if name in taken else name: one.variable
+            for name, one in labels.coords.items()
+        }
         attrs = dict(attrs)
         if "grid_mapping" in labels.attrs:
             attrs["grid_mapping"] = labels.attrs["grid_mapping"]

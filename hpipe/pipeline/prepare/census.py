@@ -6,6 +6,7 @@ row order, chunking or the number of workers.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections import Counter
 from dataclasses import dataclass
@@ -14,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.model.covariates import Covariate
 from hpipe.pipeline.blocks import Block, Stream
 from hpipe.readers.sentinels import Extremes
+from hpipe.readers.sites import Sites
 from hpipe.store.parts import FIXED_COLUMNS, ID
 from hpipe.tree.cuts import box_of
 
@@ -97,6 +100,19 @@ def take_census(stream: Stream, n_covariates: int) -> Census:
         "read", functools.partial(_count, n_covariates=n_covariates), _merge
     )
     return census
+
+
+def sampled_terms(sites: Sites, census: Census) -> tuple[Covariate, ...]:
+    """Return the sites' terms without the classes that no observation is in."""
+    counts = dict(zip(sites.covariates, census.moments[:, 1] * census.n_sites, strict=False))
+    terms = []
+    for term in sites.terms:
+        if term.classes:
+            later = [counts[name] for name in term.columns]
+            sizes = zip(term.classes, [census.n_sites - sum(later), *later], strict=True)
+            term = dataclasses.replace(term, classes=tuple(one for one, n in sizes if n > 0.5))
+        terms.append(term)
+    return tuple(terms)
 
 
 def groups_of(census: Census) -> tuple[tuple[int, ...], ...]:

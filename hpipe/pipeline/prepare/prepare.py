@@ -2,29 +2,51 @@
 
 from __future__ import annotations
 
-import hashlib
+import dataclasses
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.errors import DataError, StoreError, choices
+from hpipe.errors import DataError, HpipeWarning, StoreError, choices
 from hpipe.model.checks import positive
 from hpipe.model.geometry import Geometry
-from hpipe.pipeline.blocks import Reading, Stream, add_blocks, input_tiles
+from hpipe.pipeline.blocks import (
+    NO_EXTRA,
+    NO_PLACE,
+    Reading,
+    Stream,
+    add_blocks,
+    codes_by_variable,
+    input_tiles,
+)
+from hpipe.pipeline.keys import digest_of, labels_key
 from hpipe.pipeline.observations import Observations
+from hpipe.pipeline.prepare import version1
 from hpipe.pipeline.prepare.build import build_parts
-from hpipe.pipeline.prepare.census import Census, groups_of, take_census
+from hpipe.pipeline.prepare.census import Census, groups_of, sampled_terms, take_census
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
+from hpipe.pipeline.reuse import read_paths
 from hpipe.readers.coordinates import is_time
-from hpipe.readers.observed import read_observed
+from hpipe.readers.observed import read_observed, with_terms
+from hpipe.readers.sentinels import codes_of
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Header, Manifest, Naming
+from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
-from hpipe.store.store import existing, finish, locked, new_generation, open_store, write_labels
+from hpipe.store.store import (
+    Store,
+    existing,
+    finish,
+    locked,
+    new_generation,
+    open_store,
+    write_labels,
+)
 from hpipe.tree import methods
 
 
@@ -35,6 +57,7 @@ def prepare(
     value: str | None = None,
     coords: str | Sequence[str] | None = None,
     geometry: str | None = None,
+    crs: Any = None,
     replicates: str | None = None,
     covariates: Any = (),
     error: Any = None,
@@ -53,8 +76,10 @@ def prepare(
         the same data and plan is reused; one that holds others needs `overwrite=True`.
     value, coords: names in the source, found by CF attributes and usual spellings if left out.
     geometry: "sphere" (the default for longitude and latitude) or "plane".
+    crs: the reference system of coordinates that state none, as anything that pyproj reads.
     replicates: the dimension of independent realisations.
-    covariates: regressors for the mean, as names or as an array (n, q).
+    covariates: regressors for the mean, as names or as an array (n, q). Text and categorical
+        ones give each class its own mean.
     error: each observation's standard deviation on top of the nugget, as a name or numbers.
     missing: values that mean no data, beside NaN. An undeclared code such as -9999 is an
         error, unless NaN is among these.
@@ -66,15 +91,19 @@ def prepare(
     """
     methods.check_method(method)
     place = Place(store)
-    existing(place)
+    if not place.temporary:
+        check_apart(place, read_paths(source))
+    mark, codes = existing(place), codes_of(missing)
     sites = read_observed(
         source,
         value=value,
         coords=coords,
         geometry=geometry,
+        crs=crs,
         replicates=replicates,
         covariates=covariates,
         error=error,
+        missing=codes,
         selection=select,
     )
     naming = _naming(sites)
@@ -88,48 +117,29 @@ def prepare(
             f"{methods.MOST_REPLICATES:,}. Prepare them in several stores, whose log-likelihoods "
             "add up."
         )
-    tiling = input_tiles(sites, sites.n_replicates)
-    reading = Reading(
-        sites.geometry,
-        tiling,
-        tuple(sites.covariates),
-        naming.name,
-        _flags(missing),
-        bool(anomalies),
-    )
-    where: Where = (
-        "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
-    )
-    stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
-
-    census = take_census(stream, len(sites.covariates))
-    if not census.n_sites:
-        reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
-        raise DataError(
-            f"{naming.name!r} has no valid values ({reasons or 'it is empty'}). Check the "
-            f"variable, "
-            "the selection and the missing values."
-        )
-    if not np.isnan(reading.missing).any():
-        for name, extremes in census.extremes.items():
-            extremes.check(name)
+    if mark and mark["version"] == 1 and not overwrite:
+        sites = version1.with_stored_rounding(sites, open_store(place))
+    sites, stream, census = _counted(sites, codes, bool(anomalies))
     chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
     sample = take_sample(stream, census)
-    header = _header(sites, census, sample, scales)
-    options = (
-        census.digest,
-        census.n_sites,
-        header.geometry,
-        header.scales,
-        header.covariates,
-        naming,
-    )
-    fingerprint = _fingerprint(sites, (*options, methods.to_table(chosen), bool(anomalies)))
+    header = _header(sites, census, sample, scales, codes)
+    data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
+    options = (header.geometry, header.terms, header.missing, header.scales)
+    # The labels also place the gaps, and hold the covariates there.
+    fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
     with locked(place):
         if (mark := existing(place)) and not overwrite:
             if mark.get("fingerprint") == fingerprint:
                 return Observations(open_store(place))
+            if mark["version"] == 1 and crs is None:
+                old = open_store(place)
+                used = header.scales if scales else version1.usual_scales(sites.geometry, sample)
+                if version1.holds(old, sites, census, naming, used, method, bool(anomalies)):
+                    header = dataclasses.replace(header, scales=used)
+                    return Observations(
+                        Store(place, dataclasses.replace(old.manifest, header=header))
+                    )
             raise StoreError(
                 f"The store {place} already exists, with other data or options. Choose another "
                 "path, or replace it with overwrite=True (--overwrite)."
@@ -150,11 +160,37 @@ def prepare(
             return Observations(finish(place, manifest))
 
 
-def _flags(missing: Any) -> tuple[float, ...]:
-    try:
-        return () if missing is None else tuple(np.array(missing, dtype=float).ravel().tolist())
-    except (TypeError, ValueError):
-        raise DataError(f"missing is {missing!r}. Give a number or a list of numbers.") from None
+def _counted(
+    sites: Sites, codes: tuple[float, ...], anomalies: bool
+) -> tuple[Sites, Stream, Census]:
+    """Read the sites once, and keep only the classes at which some value was observed."""
+    name, tiling = _naming(sites).name, input_tiles(sites, sites.n_replicates)
+    missing = codes_by_variable(sites, codes)
+    reading = Reading(sites.geometry, tiling, tuple(sites.covariates), name, missing, anomalies)
+    where: Where = (
+        "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
+    )
+    stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
+    census = take_census(stream, len(sites.covariates))
+    if not census.n_sites:
+        reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
+        raise DataError(
+            f"{name!r} has no valid values ({reasons or 'it is empty'}). Check the variable, the "
+            "selection and the missing values."
+        )
+    if (terms := sampled_terms(sites, census)) != sites.terms:
+        return _counted(with_terms(sites, terms, codes), codes, anomalies)
+    if not np.isnan(codes).any():
+        for column, extremes in census.extremes.items():
+            extremes.check(column)
+    if 0 in codes and (lost := census.dropped[NO_PLACE] + census.dropped[NO_EXTRA]):
+        warnings.warn(
+            f"{lost:,} values were dropped for a coordinate, covariate or error that is missing or "
+            "zero, since missing names 0. To keep true zeros there, set the gaps to NaN yourself.",
+            HpipeWarning,
+            stacklevel=3,
+        )
+    return sites, stream, census
 
 
 def _naming(sites: Sites) -> Naming:
@@ -167,11 +203,16 @@ def _naming(sites: Sites) -> Naming:
         dims,
         values.shape,
         sites.replicates,
+        sites.notes,
     )
 
 
 def _header(
-    sites: Sites, census: Census, sample: Floats, scales: Mapping[str, float] | None
+    sites: Sites,
+    census: Census,
+    sample: Floats,
+    scales: Mapping[str, float] | None,
+    codes: tuple[float, ...],
 ) -> Header:
     count, mean, squares = census.moments.T
     return Header(
@@ -183,6 +224,8 @@ def _header(
         covariates=tuple(sites.covariates),
         centres=tuple(mean.tolist()),
         spreads=tuple(np.sqrt(squares / count).tolist()),
+        terms=sites.terms,
+        missing=tuple(sorted(set(map(repr, codes)))),
     )
 
 
@@ -195,14 +238,3 @@ def _given_scales(geometry: Geometry, scales: Mapping[str, float]) -> tuple[floa
     lengths = [positive(f"The scale of {axis}", scales[axis]) for axis in geometry.axes]
     lengths = [lengths[0]] * 3 + lengths[2:] if geometry.sphere else lengths
     return tuple(length / lengths[0] for length in lengths)
-
-
-def _fingerprint(sites: Sites, options: tuple[Any, ...]) -> str:
-    """Digest the options, and the labels of the axes, which also place the gaps."""
-    digest = hashlib.sha256(repr(options).encode())
-    for name, index in sorted(sites.labels.indexes.items(), key=lambda item: str(item[0])):
-        numeric = index.dtype.kind in "fiuM" and isinstance(index.dtype, np.dtype)
-        digest.update(
-            str(name).encode() + (index.values.tobytes() if numeric else repr(list(index)).encode())
-        )
-    return digest.hexdigest()[:32]

@@ -1,0 +1,1 @@
+"""What names, attributes and types mean: axes, units, dates, classes and labels."""
