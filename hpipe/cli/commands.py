@@ -97,6 +97,7 @@ def prepare(options: Namespace) -> None:
         "value",
         "coords",
         "geometry",
+        "crs",
         "replicates",
         "anomalies",
         "covariates",
@@ -106,8 +107,6 @@ def prepare(options: Namespace) -> None:
     )
     given = {name: getattr(options, name) for name in same}
     given["select"] = pairs(options.select, "--select", "level=500")
-    if options.crs is not None:
-        given["crs"] = options.crs
     if options.error is not None:
         given["error"] = _number_or_name(options.error)
     if options.scales is not None:

@@ -40,7 +40,17 @@ def _one_layer(field: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     field = field.isel({dim: 0 for dim in ("draw", "replicate") if dim in field.dims})
     axes = axes_of(field)
     located = {dim for axis in axes for dim in field[axis].dims}
-    field = field.isel({dim: 0 for dim in field.dims if dim not in located})
+    hidden = [dim for dim in field.dims if dim not in located]
+    steps = [
+        f"{dim} = {field[dim].to_index()[:1].astype(str)[0]}"
+        for dim in hidden
+        if dim in field.coords
+    ]
+    field = field.isel(dict.fromkeys(hidden, 0)).assign_attrs(step=", ".join(steps))
+    for axis in axes:
+        if str(field[axis].attrs.get("units")).lower().startswith("radian"):
+            degrees = field[axis].variable * math.degrees(1)
+            field = field.assign_coords({axis: (degrees.dims, degrees.data, {"units": "degrees"})})
     step = math.ceil((max(field.size, 1) / _MOST_SITES) ** (1 / field.ndim))
     return field.isel({dim: slice(None, None, step) for dim in field.dims}), axes
 
@@ -54,11 +64,15 @@ def draw_field(ax: Any, field: xr.DataArray, axes: list[str], **style: Any) -> A
             field[axes[0]], field[axes[1]], field.values, rasterized=True, **style
         )
     else:
-        places = [one.broadcast_like(field).transpose(*field.dims).values.ravel() for one in (x, y)]
-        size = float(np.clip(1.2e5 / max(field.size, 1), 0.6, 24))
-        artist = ax.scatter(
-            *places, size, field.values.ravel(), linewidths=0, rasterized=True, **style
+        # Of several values at one place, such as a profile's, the first lies on top.
+        east, north, values = (
+            one.broadcast_like(field).transpose(*field.dims).values.ravel()[::-1]
+            for one in (x, y, field)
         )
+        size = float(np.clip(2.4e5 / max(field.size, 1), 0.6, 24))
+        artist = ax.scatter(east, north, size, values, linewidths=0, rasterized=True, **style)
+    if x.dtype.kind in "fiu":
+        ax.locator_params("x", nbins=5)  # projected coordinates have long labels
     ax.set(xlabel=label_of(field[axes[0]]), ylabel=label_of(field[axes[1]]))
     return artist
 
@@ -106,7 +120,8 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
     ]
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for ax, (name, one, its_axes) in zip(grid, everything, strict=True):
-        ax.set(title=plain(name), facecolor="0.8")
+        title = f"{name} at {one.attrs['step']}" if one.attrs.get("step") else name
+        ax.set(title=plain(title), facecolor="0.8")
         artist = draw_field(ax, one, its_axes, **({"cmap": "magma"} if name == "sd" else style))
         figure.colorbar(
             artist,

@@ -7,14 +7,14 @@ import xarray as xr
 
 from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
+from hpipe.readers.horizontal import map_coordinates
 from hpipe.readers.sites import Sites
 
 
 def cell_areas(targets: Sites) -> xr.Variable | float:
     """Return areas in any unit, or 1 if the targets are not a grid."""
     geometry = targets.geometry
-    axes = zip(geometry.axes, targets.coordinates, strict=True)
-    space = [one.to_base_variable() for axis, one in axes if axis not in geometry.times][:2]
+    space = map_coordinates(targets)
     if len(space) < 2 or not targets.size:
         return 1.0
     x, y = (one.astype(float) for one in space)

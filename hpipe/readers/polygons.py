@@ -13,8 +13,8 @@ import xarray as xr
 
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, HpipeWarning
-from hpipe.readers.files import paths_of
-from hpipe.readers.horizontal import horizontal, naming_axes
+from hpipe.readers.formats.vector import read_shapes
+from hpipe.readers.horizontal import horizontal, map_coordinates, naming_axes
 from hpipe.readers.reference import crs_of
 from hpipe.readers.sites import Sites, tiling_of
 
@@ -30,22 +30,7 @@ def are_polygons(given: Any) -> bool:
 
 def read_polygons(source: Any) -> Any:
     """Return polygons as a GeoDataFrame."""
-    try:
-        import geopandas
-    except ImportError:
-        raise DataError(
-            'Polygons need geopandas. Install it with: pip install "hpipe[vector]"'
-        ) from None
-    from hpipe.readers.formats.vector import read_shapes
-
-    if isinstance(source, str | os.PathLike | geopandas.GeoDataFrame):
-        paths_of(source)  # which names a path that leads nowhere
-        frame = read_shapes(source)
-    else:
-        try:
-            frame = geopandas.GeoDataFrame(geometry=geopandas.GeoSeries(source))
-        except (TypeError, ValueError):
-            raise DataError("Some of the polygons are not geometries. Remove them.") from None
+    frame = read_shapes(source)
     kinds = set(frame.geometry.dropna().explode().explode().geom_type.dropna())
     if kinds != {"Polygon"}:
         found = ", ".join(sorted(kinds)) or "nothing"
@@ -62,19 +47,17 @@ class Overlay:
         import pyproj
 
         own, self._move = crs_of(targets), None
-        axes = dict(zip(targets.geometry.axes, targets.coordinates, strict=True))
-        names = targets.geometry.east_north or axes
-        space = [axes[axis] for axis in names if axis not in targets.geometry.times]
+        space = map_coordinates(targets)
         if len(space) < 2:
             raise DataError(
                 f"Polygons need two axes in space, and the targets are on the {targets.geometry}. "
                 "Give a mask or labels."
             )
-        system, (x, y) = frame.crs, space[:2]
+        system, (x, y) = frame.crs, space
         if system is None:
             place = horizontal(naming_axes(targets.labels, targets.geometry))
             system, (x, y) = place.crs, (targets.labels[one].variable for one in place[:2])
-            system = own if targets.geometry.sphere and system is None else system
+            x, y = x * place.scale, y * place.scale
         elif own is None:
             warnings.warn(
                 f"The polygons are in {system.name} and the observations state no reference "

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hpipe import limits
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import whole
@@ -33,6 +34,7 @@ def read_regions(
     """Return the regions, with weights that add up to one in each."""
     if regions is not None and blocks is not None:
         raise DataError("There are both regions and blocks. Give one of them.")
+    limits.at_most(targets.size, limits.MOST_AVERAGED, "targets to average over")
     if are_polygons(regions):
         inside, numbers, sizes, labels = _in_polygons(targets, regions)
     else:

@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from hpipe import limits
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.readers.files import as_dataset
 from hpipe.readers.polygons import Overlay, are_polygons, read_polygons
@@ -34,6 +35,7 @@ def confined(targets: Sites, within: Any) -> Sites:
         return targets
     if isinstance(within, str | os.PathLike) and Path(within).suffix.lower() in _RASTERS:
         within = as_dataset(within)
+    limits.at_most(targets.size, limits.MOST_MASKED, "targets under a mask")
     mask = _in_polygons(targets, within) if are_polygons(within) else _in_mask(targets, within)
     if not mask.any():
         warnings.warn(

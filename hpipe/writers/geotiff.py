@@ -117,20 +117,29 @@ def _profile(result: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
 
 
 def _own_transform(result: xr.Dataset, place: Horizontal, plane: tuple[Any, ...]) -> Any:
-    """Return the transform of the targets' own raster, if they are still its cells."""
-    try:
-        transform = Affine.from_gdal(*map(float, place.mapping["GeoTransform"].split()))
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return None
-    if transform.is_degenerate:
-        return None
-    inverse = tuple(~transform)
+    """Return the transform of the targets' own raster, or of a turned grid, if it places them."""
     x, y = (result[name].variable.to_base_variable() * place.scale for name in (place.x, place.y))
-    for dim, (a, b, c) in zip(plane, (inverse[3:6], inverse[:3]), strict=True):
-        cells = (a * x if a else 0) + (b * y if b else 0) + c
-        if not abs(cells - xr.Variable(dim, np.arange(result.sizes[dim]) + 0.5)).max() < 1e-6:
+    rows, columns = (xr.Variable(dim, np.arange(result.sizes[dim]) + 0.5) for dim in plane)
+    if x.ndim == y.ndim == 2 and min(x.shape) > 1:
+        transform = Affine(*_slopes(x.transpose(*plane)), *_slopes(y.transpose(*plane)))
+    else:
+        try:
+            transform = Affine.from_gdal(*map(float, place.mapping["GeoTransform"].split()))
+        except (AttributeError, KeyError, TypeError, ValueError):
             return None
-    return transform
+    for found, (a, b, c) in ((x, transform[:3]), (y, transform[3:6])):
+        placed = (a * columns if a else 0) + (b * rows if b else 0) + c
+        if not abs(found - placed).max(skipna=False) < 1e-4 * math.hypot(a, b):
+            return None
+    return None if transform.is_degenerate else transform
+
+
+def _slopes(axis: xr.Variable) -> tuple[float, float, float]:
+    """Return a coordinate's step along a row and down a column, and its value at the corner."""
+    first, (height, width) = float(axis[0, 0]), axis.shape
+    across = (float(axis[0, -1]) - first) / (width - 1)
+    down = (float(axis[-1, 0]) - first) / (height - 1)
+    return across, down, first - (across + down) / 2
 
 
 def _spacing(axis: xr.DataArray, place: Horizontal) -> tuple[float, float]:

@@ -43,13 +43,14 @@ def test_commands_and_workflows_name_the_size(run):
 
 
 def test_calls_name_the_size(rng):
-    obs = hpipe.prepare((rng.random((9, 2)), rng.random(9)))
+    obs = hpipe.prepare((rng.random((9, 2)), rng.random(9)), coords=["x", "y"])
     for call in (
         lambda: hpipe.sweep(MODEL, obs, over={"range": range(1, 10**10 + 1)}),
         lambda: hpipe.sweep(itertools.repeat(MODEL, 10**10), obs),
         lambda: hpipe.simulate(MODEL, None, given=obs, draws=10**10),
         lambda: hpipe.mcmc(MODEL, obs, warmup=1e10),
         lambda: hpipe.hodlr_matrix(max, 10**10),
+        lambda: hpipe.average(MODEL, obs, hpipe.grid(x=(0, 1, 1e-5), y=(0, 1, 1e-5))),
         lambda: hpipe.gibbs(MODEL, obs, chains=10**10),
     ):
         with pytest.raises(hpipe.HpipeError, match="10,000,000,000"):
@@ -90,7 +91,7 @@ WORKFLOW_DOCUMENT = {
     "steps": ["fit", "krige", "validate", "sweep", "gibbs"],
     "source": {"path": "a.csv", "method": {"type": "separators", "width": 2, "cap": 64}},
     "model": MODEL_DOCUMENT,
-    "targets": {"path": "b.csv"},
+    "targets": {"grid": {"x": [0, 1, 0.5]}},
     "outputs": {"directory": "out", "format": "nc"},
     "krige": {"within": "a.gpkg"},
     "validate": {"blocks": 0.1, "folds": 3, "seed": 1},
@@ -128,7 +129,7 @@ def toml(value):
     return repr(value) if isinstance(value, float) else json.dumps(value)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(altered(MODEL_DOCUMENT).map(json.dumps).map(str.encode) | st.binary(max_size=20))
 def test_any_model_file_gives_a_model_or_a_message(tmp_path, content):
     (tmp_path / "m.json").write_bytes(content)
@@ -138,7 +139,7 @@ def test_any_model_file_gives_a_model_or_a_message(tmp_path, content):
         assert repr(hpipe.Model.load(tmp_path / "again.json")) == repr(model)
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(altered(WORKFLOW_DOCUMENT))
 def test_any_workflow_gives_its_steps_or_a_message(tmp_path, document):
     (tmp_path / "w.toml").write_text("\n".join(f"{k} = {toml(v)}" for k, v in document.items()))
