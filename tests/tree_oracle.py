@@ -35,7 +35,7 @@ def read_plan(store):
             own,
             slots,
             node["axis"],
-            tree.cuts[index] * store.manifest.header.scales[node["axis"]],
+            tree.cuts[index] * store.manifest.header.shape.lengths[node["axis"]],
             children,
         )
 

@@ -36,9 +36,7 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     need = 8 * sum(lengths) + 2 * task_bytes(manifest, "prediction")
     require(need, "The predictor", 'prepare with method="fast", or use krige')
     children = [list(manifest.outline.children(part)) for part in parts]
-    leaves = join(trees, children, axes, c, np.array(header.scales))._replace(
-        numbers=np.zeros(sum(lengths))
-    )
+    leaves = join(trees, children, axes, c, header.shape)._replace(numbers=np.zeros(sum(lengths)))
     starts = np.cumsum([0, *lengths])
     del trees
 

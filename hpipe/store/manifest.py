@@ -14,6 +14,7 @@ from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import Geometry
 from hpipe.tree import methods
 from hpipe.tree.outline import Outline, outline_from
+from hpipe.tree.shape import Shape
 
 VERSION = 2
 
@@ -25,7 +26,7 @@ class Header:
     geometry: Geometry
     #: The corners of the box around the embedded sites.
     box: tuple[tuple[float, ...], ...]
-    #: Embedded coordinates divided by these are planning coordinates.
+    #: Embedded coordinates divided by these share a unit, in which users state distances.
     scales: tuple[float, ...]
     covariates: tuple[str, ...]
     #: The mean and standard deviation of each covariate, and last of the values.
@@ -33,8 +34,15 @@ class Header:
     spreads: tuple[float, ...]
     #: The covariates as the user names them. One of classes gives several of `covariates`.
     terms: tuple[Covariate, ...] = ()
+    #: The shape that the tree was planned for, if it is not just that of the scales.
+    planning: Shape | None = None
     #: The values that mean no data, as text, since JSON has no NaN.
     missing: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> Shape:
+        """The map to planning coordinates."""
+        return self.planning or Shape(self.scales)
 
     @property
     def codes(self) -> tuple[float, ...]:
@@ -108,6 +116,8 @@ def header_from(table: dict[str, Any]) -> Header:
     found = _frozen(table)
     terms = found.get("terms") or [{"name": name} for name in found["covariates"]]
     found["terms"] = tuple(Covariate(**term) for term in terms)
+    if found.get("planning"):
+        found["planning"] = Shape(**found["planning"])
     return Header(**found | {"geometry": Geometry(**found["geometry"])})
 
 

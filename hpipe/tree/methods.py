@@ -15,7 +15,7 @@ AUTO_EXACT_SITES = 4_000
 #: Exact algebra needs 8·n² bytes for a likelihood, and three times that for its gradient.
 MOST_EXACT_SITES = 25_000
 MOST_HODLR_SITES = 20_000_000
-MOST_TREE_DIMENSIONS = 4
+MOST_TREE_DIMENSIONS = 5
 SUBTREE_SITES = 20_480
 #: With more replicates than the first, subtrees shrink so that a task holds no more values.
 _ROOMY_REPLICATES, MOST_REPLICATES = 256, 20_000

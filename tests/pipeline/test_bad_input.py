@@ -41,7 +41,7 @@ def changed(array, value):
         ((SITES, VALUES[1:]), {}, "one row per site"),
         ((SITES, VALUES + 1j), {}, "complex"),
         ((SITES * 200, VALUES), {"geometry": "sphere"}, "latitude is beyond"),
-        ((np.tile(SITES, 3), VALUES), {"method": "fast"}, "at most 4 dimensions"),
+        ((np.tile(SITES, 3), VALUES), {"method": "fast"}, "at most 5 dimensions"),
         ((np.arange(30_000), np.ones(30_000)), {"method": "exact"}, "at most 25,000"),
         (VALUES, {}, "Cannot read a ndarray"),
     ],

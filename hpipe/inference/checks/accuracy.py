@@ -96,7 +96,7 @@ def _answers(held: Held, one: Pass) -> tuple[float, Floats]:
 
 def _planned(leaf: Part, header: Header, method: Method) -> Part:
     """Return the sites of one leaf as a subtree of this method."""
-    sites, n = leaf.tree.points / header.scales, len(leaf.counts)
+    sites, n = header.shape.planned(leaf.tree.points), len(leaf.counts)
     planner = Planner(
         method, outline_from([None]), box_of(sites), EARTH_RADIUS_KM * header.geometry.sphere, n, n
     )
@@ -108,4 +108,4 @@ def _planned(leaf: Part, header: Header, method: Method) -> Part:
     rows = leaf.rows[
         rows_of(np.append(np.cumsum(leaf.counts) - leaf.counts, 0)[origins[:, 1]], counts)
     ]
-    return Part(tree._replace(points=tree.points * header.scales), counts, rows)
+    return Part(tree._replace(points=header.shape.embedded(tree.points)), counts, rows)

@@ -32,6 +32,7 @@ from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
 from hpipe.store.store import Store
+from hpipe.tree.methods import MOST_TREE_DIMENSIONS
 from hpipe.tree.outline import Outline
 
 _TILE_RESULTS = 1 << 20
@@ -152,7 +153,7 @@ def _estimable(solution: Solution) -> Solution:
 
 def _cell_of(outline: Outline, bucket: int) -> Floats:
     """Return the bucket's cell, which is unbounded where no cut bounds it."""
-    cell, part = np.array([[-np.inf] * 4, [np.inf] * 4]), bucket
+    cell, part = np.repeat([[-np.inf], [np.inf]], MOST_TREE_DIMENSIONS, axis=1), bucket
     while part:
         parent = int(outline.nodes["parent"][part])
         (axis, cut), low = outline.split(parent), int(part == parent + 1)
@@ -169,7 +170,7 @@ def _hold_out(
     assert one.hidden is not None
     part = ref.read()
     points = part.tree.points[part.point_of_row]
-    planned = (points / ref.header.scales)[:, :4]
+    planned = ref.header.shape.planned(points)[:, :MOST_TREE_DIMENSIONS]
     low, high = cell[:, : planned.shape[1]]
     rows = np.flatnonzero(
         one.hidden.holds(points, ref.header) & ((planned >= low) & (planned < high)).all(axis=1)

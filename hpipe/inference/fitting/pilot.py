@@ -49,7 +49,7 @@ def sample_blocks(store: Store, count: int, most: int) -> list[Part]:
     for bucket in _evenly(manifest.outline.buckets, count):
         part = store.part(bucket).read()
         sited = np.flatnonzero(part.counts)
-        found = list(compact_blocks(part.tree.points / manifest.header.scales, sited, most))
+        found = list(compact_blocks(manifest.header.shape.planned(part.tree.points), sited, most))
         for points in _evenly(found, math.ceil(count / len(manifest.outline.buckets))):
             rows = part.rows[np.isin(part.point_of_row, points)]
             blocks.append(Part(single_leaf(part.tree.points[points]), part.counts[points], rows))

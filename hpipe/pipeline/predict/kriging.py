@@ -67,7 +67,7 @@ def krige(
 
     graph = Graph()
     conditioned = condition(graph, store, model)
-    router = Router(manifest.outline, manifest.header.scales)
+    router = Router(manifest.outline, manifest.header.shape)
     blocks = add_blocks(graph, sites, reading, after=conditioned.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     collector = Collector(graph, tiling, (2,), manifest.n_replicates)
@@ -144,7 +144,7 @@ def krige_points(
     Universal kriging: the regressors are kriged too, and what they miss carries the mean.
     """
     header, model, posed = at.ref.header, at.one.model, at.pose()
-    places = (points / header.scales, scaled(posed.kernel, points, header.origin))
+    places = (header.shape.planned(points), scaled(posed.kernel, points, header.origin))
     means, variances = posed.problem.predict(at.given, *places)
 
     design, covariates = design_for(model, header), covariates_of(rows, header)

@@ -20,16 +20,17 @@ from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import Manifest
 from hpipe.tree.cuts import box_of
 from hpipe.tree.outline import Outline
+from hpipe.tree.shape import Shape
 
 
 @dataclass(frozen=True)
 class Router:
     outline: Outline
-    scales: tuple[float, ...]
+    shape: Shape
 
     def split(self, block: Block) -> dict[int, Parcel]:
         """Return a tile's embedded points and rows, by bucket."""
-        buckets = self.outline.bucket_of(block.points / self.scales)
+        buckets = self.outline.bucket_of(self.shape.planned(block.points))
         order = np.argsort(buckets.astype(np.min_scalar_type(len(self.outline))), kind="stable")
         counts = np.bincount(buckets, minlength=len(self.outline))
         groups = np.split(order, np.cumsum(counts)[:-1])
@@ -41,7 +42,7 @@ class Router:
 
     def count(self, points: Floats) -> dict[int, float]:
         """Return how many of the points fall in each bucket that has any."""
-        counts = np.bincount(self.outline.bucket_of(points / self.scales))
+        counts = np.bincount(self.outline.bucket_of(self.shape.planned(points)))
         return {int(bucket): float(counts[bucket]) for bucket in np.flatnonzero(counts)}
 
     def survey(self, block: Block) -> tuple[dict[int, float], dict[str, int]]:
@@ -52,7 +53,7 @@ def route(
     targets: Sites, reading: Reading, manifest: Manifest, gaps_allowed: bool
 ) -> list[dict[int, float]]:
     """Return, for each tile, about how many targets each bucket that may have any gets."""
-    router = Router(manifest.outline, manifest.header.scales)
+    router = Router(manifest.outline, manifest.header.shape)
     if targets.is_grid and targets.size and not targets.covariates and _usable(targets):
         return [_route_grid(targets, reading, index, router) for index in reading.tiling]
     graph = Graph()
@@ -97,7 +98,7 @@ def _route_grid(
         angle = grid.geometry.sphere and i < 2
         forms = [np.cos(np.radians(axis)), np.sin(np.radians(axis))] if angle else [axis]
         extremes.append(axis[[pick(form) for form in forms for pick in (np.argmin, np.argmax)]])
-    box = box_of(grid.geometry.embed(_product(extremes))) / router.scales
+    box = router.shape.box_around(box_of(grid.geometry.embed(_product(extremes))))
     box += 1e-12 * np.abs(box).max(axis=0) * [[-1], [1]]
     coarse = _product([axis[:: math.ceil(len(axis) / 2000 ** (1 / len(axes)))] for axis in axes])
     counts, weight = (

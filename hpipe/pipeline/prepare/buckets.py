@@ -70,7 +70,7 @@ class Builder:
         if not self.place.names(self.generation):
             raise self.place.unseen()
         outline = self.planner.outline
-        buckets = outline.bucket_of(block.points / self.header.scales)
+        buckets = outline.bucket_of(self.header.shape.planned(block.points))
         order = np.argsort(buckets.astype(np.min_scalar_type(len(outline))), kind="stable")
         table = np.column_stack([block.points, block.longitudes, block.rows])
         self._put(f"block{number}", table.take(order, axis=0))
@@ -90,7 +90,7 @@ class Builder:
         seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
         seen |= not self.n_replicates  # with no observations at all, the targets steer the plan
         observed = np.bincount(np.repeat(np.arange(len(starts)), counts), seen) > 0
-        survey, spacing = self.planner.survey(bucket, points / self.header.scales, observed)
+        survey, spacing = self.planner.survey(bucket, self.header.shape.planned(points), observed)
         self._put(f"rows{bucket}", table)
         self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
         nominees = survey.nominees.origins[:, 1]
@@ -121,7 +121,7 @@ class Builder:
         posted, sites = self._get(f"given{bucket}", d + 3), self._get(f"sites{bucket}", 4)
         given = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
         starts, counts = sites[:, :2].T.astype(np.int64)
-        places = table[starts, :d] / self.header.scales
+        places = self.header.shape.planned(table[starts, :d])
         planned = self.planner.plan_bucket(
             bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, taken)
         )
@@ -162,7 +162,7 @@ class Builder:
         return counts, np.vstack(tables)[np.argsort(np.concatenate(owners), kind="stable")]
 
     def _write(self, name: int | str, tree: Tree, counts: Ints, table: Floats) -> Written:
-        points = tree.points * self.header.scales
+        points = self.header.shape.embedded(tree.points)
         points[counts > 0] = table[(np.cumsum(counts) - counts)[counts > 0], : self._d]
         tree = tree._replace(points=points)
         mark_twins(tree, counts > 0)

@@ -38,12 +38,12 @@ def build_parts(
 ) -> dict[str, Any]:
     """Write every part, and return the entries of the manifest that describe them."""
     n_observed = census.n_observed or census.n_sites
-    outline = draw_outline(sample / header.scales, census.n_sites, n_observed, method)
+    outline = draw_outline(header.shape.planned(sample), census.n_sites, n_observed, method)
     radius = EARTH_RADIUS_KM if header.geometry.sphere else 0.0
     planner = Planner(
         method,
         outline,
-        census.box / header.scales,
+        header.shape.box_around(census.box),
         radius,
         census.n_sites,
         n_observed,

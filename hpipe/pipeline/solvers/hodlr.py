@@ -54,7 +54,7 @@ class HodlrSolver:
     def problem(self, posed: Posed) -> HodlrProblem:
         header, kernel = posed.header, posed.one.model.kernel
         make_kernel = functools.partial(covariance_of, kernel, header.geometry, header.origin)
-        places = posed.part.tree.points / header.scales
+        places = header.shape.planned(posed.part.tree.points)
         return HodlrProblem(make_kernel, posed.kernel, posed.data, places, self.tolerance)
 
     def add_reports(self, walk: Walk) -> dict[int, TaskRef]:

@@ -17,6 +17,7 @@ from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.engine.primitives.views import block, matrix, room
 from hpipe.jit import compiled, entry
 from hpipe.queries.algebra.frame import Frame, Query, finish, place
+from hpipe.tree.shape import Shape
 from hpipe.tree.tree import INNER, LEAF, Tree
 
 #: The columns of `nodes`. A leaf has no children: LOW is -1. SLOTS and NUMBERS are starts.
@@ -28,8 +29,9 @@ class Leaves(NamedTuple):
 
     nodes: Ints
     cuts: Floats
-    #: Embedded coordinates divided by these are the cuts' coordinates.
+    #: Embedded coordinates divided by these, and then sheared, are the cuts' coordinates.
     scales: Floats
+    shear: Floats
     slots: Ints
     numbers: Floats
 
@@ -46,7 +48,7 @@ def lengths_of(tree: Tree, axes: int, columns: int) -> Ints:
     return np.select([kind == LEAF, kind == INNER], [leaf, _trapezoid(s, s + b)])
 
 
-def join(trees: list[Tree], children: list[list[int]], axes: int, c: int, scales: Floats) -> Leaves:
+def join(trees: list[Tree], children: list[list[int]], axes: int, c: int, shape: Shape) -> Leaves:
     """Return the parts as one tree, with no numbers yet. Open nodes stay, and are never reached."""
     firsts = np.cumsum([0] + [len(tree.nodes) for tree in trees])
     slots = np.cumsum([0] + [len(tree.slots) for tree in trees])
@@ -64,7 +66,7 @@ def join(trees: list[Tree], children: list[list[int]], axes: int, c: int, scales
     nodes[:, NUMBERS] = np.cumsum(nodes[:, NUMBERS]) - nodes[:, NUMBERS]
     cuts = np.concatenate([tree.cuts for tree in trees])
     every_slot = np.concatenate([tree.slots for tree in trees])
-    return Leaves(nodes, cuts, scales, every_slot, np.zeros(0))
+    return Leaves(nodes, cuts, np.array(shape.lengths), shape.shearing, every_slot, np.zeros(0))
 
 
 class PartKeeper:
@@ -127,8 +129,10 @@ def _substitute_back(x: Floats, numbers: Floats, end: int) -> None:
 def _leaf_of(leaves: Leaves, query: Query, side: int) -> int:
     node = 0
     while leaves.nodes[node, LOW] >= 0:
-        axis = leaves.nodes[node, AXIS]
-        high = query.rows[side, axis] / leaves.scales[axis] >= leaves.cuts[node]
+        axis, planned = leaves.nodes[node, AXIS], 0.0
+        for k in range(len(leaves.scales)):
+            planned += leaves.shear[axis, k] * (query.rows[side, k] / leaves.scales[k])
+        high = planned >= leaves.cuts[node]
         node = leaves.nodes[node, LOW + high]
     return node
 
