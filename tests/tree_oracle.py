@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from hpipe.engine.halos import own_and_halo
+from hpipe.tree.tree import locate
 from tests.oracle import covariance
 
 
@@ -14,6 +17,8 @@ class Node:
     axis: int
     cut: float
     children: list
+    #: Which of the given points the own points are conditioned on.
+    used: np.ndarray
 
 
 def read_plan(store):
@@ -37,6 +42,7 @@ def read_plan(store):
             node["axis"],
             tree.cuts[index] * store.manifest.header.shape.lengths[node["axis"]],
             children,
+            tree.used[node["given"] :][: tree.n_used[index]],
         )
 
     return build(0, 0)
@@ -54,7 +60,10 @@ def from_conditionals(root, kernel, sites, targets=None):
         nonlocal width
         own = node.own if node.children else np.vstack([node.own, extra])
         given, inherited = points[node.slots], weights[node.slots]
-        predictor = np.linalg.solve(covariance(kernel, given), covariance(kernel, given, own)).T
+        predictor, used = np.zeros((len(own), len(given))), given[node.used]
+        predictor[:, node.used] = np.linalg.solve(
+            covariance(kernel, used), covariance(kernel, used, own)
+        ).T
         values, vectors = np.linalg.eigh(
             covariance(kernel, own) - predictor @ covariance(kernel, given, own)
         )
@@ -107,3 +116,47 @@ def implied(store, kernel, sites, targets=None):
     if type(store.manifest.method).__name__ == "ChenStein":
         return chen_stein(plan, kernel, sites if targets is None else np.vstack([sites, targets]))
     return from_conditionals(plan, kernel, sites, targets)
+
+
+def _leaves(store, sites, targets):
+    """Yield each leaf's targets, its given points, and which sites it or its halo holds."""
+    header, outline = store.manifest.header, store.manifest.outline
+    buckets = outline.bucket_of(header.shape.planned(targets))
+    for bucket in np.unique(buckets):
+        part = store.part(int(bucket)).read()
+        tree, inside = part.tree, np.flatnonzero(buckets == bucket)
+        observed = (cdist(tree.points, sites).min(axis=1) < 1e-9) & (part.counts > 0)
+        leaves = locate(tree.nodes, tree.cuts, header.shape.planned(targets[inside]))
+        fronts = own_and_halo(
+            tree, header.shape.planned(tree.points), observed, np.unique(leaves), header.halo
+        )
+        for leaf, front in zip(np.unique(leaves), fronts, strict=True):
+            given = tree.members[tree.nodes[leaf]["given"] :][: tree.nodes[leaf]["n_given"]]
+            held = (cdist(sites, tree.points[front]) < 1e-9).any(axis=1)
+            yield inside[leaves == leaf], tree.points[given], np.flatnonzero(held)
+
+
+def with_targets(store, kernel, sites, targets, noise):
+    """The covariance of the noisy observations with the targets, and that of the targets.
+
+    A target follows the kernel's own law, given the field at its leaf's given points and the
+    observations in and around its leaf.
+    """
+    n, m = len(sites), len(targets)
+    if type(store.manifest.method).__name__ == "ChenStein":
+        k = implied(store, kernel, sites, targets)
+        return k[:n, n:], k[n:, n:]
+    leaves = list(_leaves(store, sites, targets))
+    every = np.vstack([sites, *(given for _, given, _ in leaves)])
+    noises = np.diag(np.pad(np.broadcast_to(noise, n), (0, len(every) - n)))
+    weights, rest, first = np.zeros((len(every), m)), np.zeros((m, m)), n
+    for inside, given, held in leaves:
+        rows, first = np.r_[held, first : first + len(given)], first + len(given)
+        cross = covariance(kernel, every[rows], targets[inside])
+        solved = np.linalg.solve(
+            covariance(kernel, every[rows]) + noises[np.ix_(rows, rows)], cross
+        )
+        weights[np.ix_(rows, inside)] = solved
+        rest[np.ix_(inside, inside)] = covariance(kernel, targets[inside]) - cross.T @ solved
+    k = implied(store, kernel, every) + noises
+    return k[:n] @ weights, weights.T @ k @ weights + rest

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.primitives.callback import ADD, SET, answer_of, call_back
-from hpipe.engine.primitives.lookup import look_up
+from hpipe.engine.primitives.lookup import QUEUE, enqueue, look_up_queued, new_queue
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store
 from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
@@ -48,7 +48,7 @@ def fill(out: Floats, kernel: Covariance, rows: Floats, columns: Floats, upper: 
 
     If `upper`, the part below the diagonal is left as scratch.
     """
-    dimensions = kernel.metrics.shape[1]
+    dimensions, queue = kernel.metrics.shape[1], new_queue()
     for term in range(len(kernel.variances)):
         first, variance = term * dimensions, kernel.variances[term]
         if kernel.direct[term]:
@@ -56,11 +56,18 @@ def fill(out: Floats, kernel: Covariance, rows: Floats, columns: Floats, upper: 
             b = block(columns, first, 0, dimensions, out.shape[1])
             call_back(kernel.handle[0], ADD if term else SET, term, out, a, b)
             continue
+        table = term * TABLES + VALUE
         for i in range(out.shape[0]):
-            for j in range(i & -WIDTH if upper else 0, out.shape[1], WIDTH):
-                squared = squared_distances(rows, i, columns, j, first, first + dimensions)
-                value = variance * look_up(kernel.tables, term * TABLES + VALUE, squared)
-                store(out, i, j, value + load(out, i, j) if term else value)
+            for start in range(i & -WIDTH if upper else 0, out.shape[1], QUEUE):
+                count = min(QUEUE, out.shape[1] - start)
+                for j in range(0, count, WIDTH):
+                    squared = squared_distances(
+                        rows, i, columns, start + j, first, first + dimensions
+                    )
+                    enqueue(queue, j, squared)
+                for j in range(0, count, WIDTH):
+                    value = variance * look_up_queued(kernel.tables, table, queue, j)
+                    store(out, i, start + j, value + load(out, i, start + j) if term else value)
 
 
 @entry

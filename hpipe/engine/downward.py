@@ -5,11 +5,20 @@ After the upward pass, C v_S + W v_B + w is standard normal given v_B and all th
 
 from __future__ import annotations
 
-from hpipe.engine.layout import MEAN, PIVOT, SHIFT, SPREAD, Work, view
+from hpipe.engine.layout import GAIN, INVERSE, MEAN, PIVOT, SHIFT, SPREAD, Work, view
 from hpipe.engine.primitives.blas import product
-from hpipe.engine.primitives.dense import assign, assign_transposed, invert_transposed, solve
+from hpipe.engine.primitives.dense import (
+    assign,
+    assign_transposed,
+    invert_transposed,
+    lower_times,
+    mirror,
+    multiply,
+    solve,
+)
 from hpipe.engine.primitives.scatter import take_block, take_rows
-from hpipe.engine.primitives.views import block
+from hpipe.engine.primitives.tiles import UPPER_PART, add_tiles
+from hpipe.engine.primitives.views import block, transposed
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 
@@ -50,11 +59,14 @@ def descend(tree: Tree, index: int, work: Work, kept: Work) -> None:
     product(mean_own, 1.0, -1.0, coupling, mean_given)
     solve(pivot, mean_own)
 
-    # P_SB = -C⁻¹W P_BB, and P_SS = C⁻¹(C⁻ᵀ - W P_BS)
+    # With X = C⁻¹W, P_SB = -X P_BB and P_SS = C⁻¹C⁻ᵀ - X P_BS.
     across, down = block(spread, 0, s, s, b), block(spread, s, 0, b, s)
-    product(across, 0.0, -1.0, coupling, spread_given)
-    solve(pivot, across)
+    gain, inverse = view(work, index, GAIN), view(work, index, INVERSE)
+    assign(gain, 1.0, coupling)
+    solve(pivot, gain)
+    multiply(across, 0.0, -1.0, gain, spread_given)
     assign_transposed(down, 1.0, across)
-    invert_transposed(block(pivot, 0, 0, s, s), spread_own)
-    product(spread_own, 1.0, -1.0, coupling, down)
-    solve(pivot, spread_own)
+    invert_transposed(block(pivot, 0, 0, s, s), inverse)
+    lower_times(spread_own, inverse, inverse)
+    add_tiles(spread_own, 1.0, -1.0, transposed(gain), down, UPPER_PART)
+    mirror(spread_own)

@@ -10,7 +10,7 @@ import math
 
 from hpipe.arrays import Floats
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.front import Data, factorize, gather_given
+from hpipe.engine.front import Data, factorize, gather_given, gather_used
 from hpipe.engine.layout import PIVOT, ROOT, SHIFT, UPPER, VALUES, WHITE, Work, view
 from hpipe.engine.primitives.blas import cross_product, product
 from hpipe.engine.primitives.dense import assign, solve, solve_transposed
@@ -24,7 +24,7 @@ def draw_from_prior(tree: Tree, kernel: Covariance, data: Data, work: Work, fiel
     """u_S = U_SSᵀξ + U_BSᵀU_BB⁻ᵀu_B. Returns whether every factorization held."""
     for index in range(len(tree.nodes)):
         node = tree.nodes[index]
-        s, b, draws = node.n_own, node.n_given, field.shape[1]
+        s, b, draws = node.n_own, tree.n_used[index], field.shape[1]
         if not s:
             continue
         if math.isnan(factorize(tree, index, kernel, data, work, True)):
@@ -35,7 +35,7 @@ def draw_from_prior(tree: Tree, kernel: Covariance, data: Data, work: Work, fiel
                 root[i, j] = 0.0
         given, normals = block(view(work, index, VALUES), 0, 0, b, draws), view(work, index, WHITE)
         own = block(field, node.own, 0, s, draws)
-        gather_given(given, tree, node, field)
+        gather_used(given, tree, node, field)
         solve_transposed(upper, given)
         assign(normals, 1.0, own)
         cross_product(own, 0.0, 1.0, root, normals)

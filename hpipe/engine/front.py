@@ -10,7 +10,7 @@ from hpipe.engine.covariance import Covariance, fill
 from hpipe.engine.layout import POINTS, ROOT, UPPER, Work, view
 from hpipe.engine.primitives.blas import cross_product
 from hpipe.engine.primitives.dense import cholesky, solve_transposed, update_upper
-from hpipe.engine.primitives.views import block
+from hpipe.engine.primitives.views import block, transposed
 from hpipe.jit import compiled
 from hpipe.tree.tree import Tree
 
@@ -53,34 +53,34 @@ def gather_given(out: Floats, tree: Tree, node: Any, table: Floats) -> None:
 
 
 @compiled
-def gather_points(own: Floats, given: Floats, tree: Tree, node: Any, scaled: Floats) -> None:
-    """Collect the coordinates of the node's own and given points, one point per column."""
-    for axis in range(own.shape[0]):
-        for i in range(node.n_own):
-            own[axis, i] = scaled[node.own + i, axis]
-        for i in range(node.n_given):
-            given[axis, i] = scaled[tree.members[node.given + i], axis]
+def gather_used(out: Floats, tree: Tree, node: Any, table: Floats) -> None:
+    """out = the table's rows at the given points that the node uses."""
+    for i in range(out.shape[0]):
+        point = tree.members[node.given + tree.used[node.given + i]]
+        for j in range(out.shape[1]):
+            out[i, j] = table[point, j]
 
 
 @compiled
 def factorize(
     tree: Tree, index: int, kernel: Covariance, data: Data, work: Work, latent: bool
 ) -> float:
-    """Fill UPPER and ROOT with U, where UᵀU is the covariance of (given, own).
+    """Fill UPPER and ROOT with U, where UᵀU is the covariance of (used, own).
 
     Own points that are latent carry the jitter. The others carry their noise, and one that is
     not observed is made a standard normal that is independent of the rest.
     Returns the log-determinant of the conditional covariance, or NaN if there is none.
     """
     node = tree.nodes[index]
-    s, b = node.n_own, node.n_given
+    s, b = node.n_own, tree.n_used[index]
     points, upper, root = (
         view(work, index, POINTS),
         view(work, index, UPPER),
         view(work, index, ROOT),
     )
     own, given = block(points, 0, b, len(points), s), block(points, 0, 0, len(points), b)
-    gather_points(own, given, tree, node, data.scaled)
+    gather_own(transposed(own), node, data.scaled)
+    gather_used(transposed(given), tree, node, data.scaled)
     fill(upper, kernel, given, points, True)
     fill(root, kernel, own, own, True)
     for i in range(b):
@@ -103,7 +103,7 @@ def factorize(
 
 @compiled
 def whiten(upper: Floats, root: Floats, x: Floats) -> None:
-    """x = U⁻ᵀx, for x over (given, own)."""
+    """x = U⁻ᵀx, for x over (used, own)."""
     b, s, width = len(upper), len(root), x.shape[1]
     given, own = block(x, 0, 0, b, width), block(x, b, 0, s, width)
     solve_transposed(upper, given)

@@ -6,7 +6,9 @@ are kept for each node, so a likelihood needs memory for one path of the tree.
 
 Sizes: a node has s own and b given points, f = s + b, and c columns of data. Its own points
 are *latent*, that is unknowns in the algebra, unless it is a leaf whose observations are
-absorbed directly. l is s if they are latent and 0 if not, and m = l + b.
+absorbed directly. l is s if they are latent and 0 if not, and m = l + b. The node uses u of its
+given points, which in a leaf is all of them. Its conditional is then over g = s + u points, of
+which n = l + u are latent.
 """
 
 from __future__ import annotations
@@ -23,12 +25,13 @@ from hpipe.jit import compiled
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
 
 (
-    POINTS,  # the front's scaled coordinates, one point per column
-    UPPER,  # [U_BB, U_BS], where UᵀU is the covariance of (given, own)
+    POINTS,  # the conditional's scaled coordinates, one point per column
+    UPPER,  # [U_BB, U_BS], where UᵀU is the covariance of (used, own)
     ROOT,  # U_SS
     WHITENER,  # R, so that R·u is standard normal
     VALUES,  # the data columns at the front
     WHITE,  # the data columns, whitened
+    PRIOR,  # scratch for blocks of RᵀR
     PIVOT,  # the own rows of J, then [C, W] once the own points are eliminated
     SHIFT,  # the own rows of h, then w = C⁻ᵀh
     MESSAGE,  # J over the given points
@@ -36,14 +39,18 @@ from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
     PACKED,  # U_BB, folded into half the room
     MEAN,  # the posterior mean of the front
     SPREAD,  # its posterior covariance
-    TALL,  # scratch, f by s
+    GAIN,  # scratch for C⁻¹W
+    INVERSE,  # scratch for C⁻ᵀ
+    USED_MEAN,  # the same at the latent and used points alone
+    USED_SPREAD,
+    TALL,  # scratch, g by s
     TALLER,  # more of the same
-    WIDE,  # scratch, s by f
+    WIDE,  # scratch, s by g
     WIDER,  # more of the same
     SQUARE,  # scratch, s by s
-    SPARE,  # scratch, one row of f
-    WEIGHT,  # the likelihood's derivative in the front's covariance
-) = cast(list[int], np.arange(20))  # not literals, for each of which numba would compile anew
+    SPARE,  # scratch, one row of g
+    WEIGHT,  # the likelihood's derivative in the conditional's covariance
+) = cast(list[int], np.arange(25))  # not literals, for each of which numba would compile anew
 
 #: Targets are predicted this many at a time.
 BATCH = 96
@@ -105,18 +112,19 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
     nodes = tree.nodes
     s, b, depth = nodes["n_own"], nodes["n_given"], nodes["depth"]
     latent = s * ((nodes["kind"] == INNER) | (purpose in _ALL_LATENT))
-    f, m = s + b, latent + b
+    u, m = tree.n_used, latent + b
+    g, n = s + u, latent + u
     index = np.arange(len(nodes))
     scratch, path = 0 * index, 2 * depth + (nodes["parent"] + 1 == index)
     matrices: dict[int, tuple[Ints | int, Ints | int, Ints]] = {
-        POINTS: (axes, f, scratch),
-        UPPER: (b, f, scratch),
+        POINTS: (axes, g, scratch),
+        UPPER: (u, g, scratch),
         ROOT: (s, s, scratch),
-        VALUES: (f, c, scratch),
+        VALUES: (g, c, scratch),
         WHITE: (s, c, scratch),
     }
     if purpose is Purpose.PREDICTION:
-        matrices |= {TALL: (f, BATCH, scratch), TALLER: (b, BATCH, scratch)}
+        matrices |= {TALL: (g, BATCH, scratch), TALLER: (b, BATCH, scratch)}
     if purpose in (Purpose.PREDICTION, Purpose.PRIOR_DRAWS):
         return _place(len(nodes), matrices)
 
@@ -128,25 +136,33 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
     factors = twins if purpose is Purpose.GRADIENT else shared(scratch)
     matrices |= {
         ROOT: (s, s, factors),
-        WHITENER: (s, m, factors),
+        WHITENER: (s, n, factors),
+        PRIOR: (np.maximum(s, u) * ((latent > 0) | (nodes["kind"] == INNER)), n, scratch),
         PIVOT: (latent, m, twins if revisited else factors),
         SHIFT: (latent, c, index if revisited else scratch),
         MESSAGE: (b, b, shared(path)),
         LOAD: (b, c, path),
     }
     if purpose in (Purpose.POSTERIOR, Purpose.GRADIENT):
-        matrices |= {MEAN: (m, c, depth), SPREAD: (m, m, depth)}
+        matrices |= {
+            MEAN: (m, c, depth),
+            SPREAD: (m, m, depth),
+            GAIN: (latent, b, scratch),
+            INVERSE: (latent, latent, scratch),
+        }
     if purpose is Purpose.GRADIENT:
         closed, general = nodes["kind"] != OPEN, s * ((nodes["kind"] != LEAF) | (b > 0))
         matrices |= {
-            PACKED: ((b + 1) // 2 * closed, b + 1, twins),
-            TALL: (m, general, scratch),
-            TALLER: (m, general, scratch),
-            WIDE: (general, f, scratch),
-            WIDER: (s, f, scratch),
+            PACKED: ((u + 1) // 2 * closed, u + 1, twins),
+            USED_MEAN: (n * (u < b), c, scratch),
+            USED_SPREAD: (n * (u < b), n, scratch),
+            TALL: (n, general, scratch),
+            TALLER: (n, general, scratch),
+            WIDE: (general, g, scratch),
+            WIDER: (s, g, scratch),
             SQUARE: (general, general, scratch),
-            SPARE: (1, f, scratch),
-            WEIGHT: (f * closed, f, depth),
+            SPARE: (1, g, scratch),
+            WEIGHT: (g * closed, g, scratch),
         }
     return _place(len(nodes), matrices)
 

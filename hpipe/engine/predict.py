@@ -1,5 +1,7 @@
 """Kriging. A target is conditioned on the front of the leaf whose cell holds it.
 
+The leaves here own their halos too, and every own point is observed.
+
 With V = U⁻ᵀk(F, x) and w = U⁻¹V, the mean is wᵀu_F and the variance is
 k(x, x) - ‖V‖² + w_BᵀP w_B, where P is the posterior covariance of the given points.
 """
@@ -10,7 +12,7 @@ import math
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance, fill
-from hpipe.engine.front import Data, factorize, gather_given, gather_own, whiten
+from hpipe.engine.front import Data, factorize, gather_own, gather_used, whiten
 from hpipe.engine.layout import (
     BATCH,
     MEAN,
@@ -24,8 +26,8 @@ from hpipe.engine.layout import (
     Work,
     view,
 )
-from hpipe.engine.primitives.blas import cross_product, product
-from hpipe.engine.primitives.dense import assign_diagonal, solve
+from hpipe.engine.primitives.blas import cross_product
+from hpipe.engine.primitives.dense import multiply, solve
 from hpipe.engine.primitives.simd import WIDTH, load, store
 from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
@@ -40,7 +42,7 @@ def _condition(
     logdet = factorize(tree, index, kernel, data, work, False)
     field, shift = view(work, index, VALUES), view(posterior, index, MEAN)
     s, (b, c) = node.n_own, shift.shape
-    gather_given(block(field, 0, 0, b, c), tree, node, data.columns)
+    gather_used(block(field, 0, 0, b, c), tree, node, data.columns)
     gather_own(block(field, b, 0, s, c), node, data.columns)
     for i in range(b):
         for j in range(c):
@@ -86,9 +88,6 @@ def predict_targets(
             cross = block(view(work, index, TALL), 0, 0, b + s, count)
             batch = block(targets, 0, first, len(targets), count)
             fill(cross, kernel, view(work, index, POINTS), batch, False)
-            for i in range(s):
-                if math.isinf(data.noise[node.own + i]):
-                    assign_diagonal(block(cross, b + i, 0, 1, count), 0.0)
             whiten(upper, root, cross)
             cross_product(block(means, first, 0, count, c), 0.0, 1.0, cross, field)
             gain = block(explained, 0, first, 1, count)
@@ -96,10 +95,10 @@ def predict_targets(
             if b:
                 given, own = block(cross, 0, 0, b, count), block(cross, b, 0, s, count)
                 solve(root, own)
-                product(given, 1.0, -1.0, block(upper, 0, b, b, s), own)
+                multiply(given, 1.0, -1.0, block(upper, 0, b, b, s), own)
                 solve(upper, given)
                 spread = block(view(work, index, TALLER), 0, 0, b, count)
-                product(spread, 0.0, 1.0, view(posterior, index, SPREAD), given)
+                multiply(spread, 0.0, 1.0, view(posterior, index, SPREAD), given)
                 _add_column_products(gain, -1.0, given, spread)
 
 

@@ -9,11 +9,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
+from hpipe.engine.contraction import Slopes
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import downward_pass
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
-from hpipe.engine.gradient import Slopes, gradient_pass
+from hpipe.engine.gradient import gradient_pass
+from hpipe.engine.halos import own_and_halo
 from hpipe.engine.kernels import prior_variance
 from hpipe.engine.layout import (
     LOAD,
@@ -89,9 +91,12 @@ class TreeProblem:
     tree: Tree
     kernel: Covariance
     data: Data
-    children: Sequence[Message] = ()
+    children: Sequence[Message]
     #: Whether every site is observed, and all with the same noise.
-    even: bool = False
+    even: bool
+    #: The points in planning coordinates, and the size of each leaf's halo.
+    places: Floats
+    halo: int
 
     def message(self, full_rows: int, latent: bool = False) -> tuple[Message, Floats, float]:
         """Return the part's message, and its own shares of YᵀK⁻¹Y and log det K.
@@ -137,11 +142,9 @@ class TreeProblem:
         order = np.argsort(leaves, kind="stable")
         starts = np.searchsorted(leaves[order], np.arange(len(self.tree.nodes) + 1))
         means, explained = np.zeros((len(places), self._columns)), np.zeros((1, len(places)))
-        work = self._work(Purpose.PREDICTION, self._columns, self._twins(False))
+        tree, data, work = self._for_targets(np.unique(leaves))
         targets = scaled[order].T.copy()
-        predict_targets(
-            self.tree, self.kernel, self.data, posterior, work, targets, starts, means, explained
-        )
+        predict_targets(tree, self.kernel, data, posterior, work, targets, starts, means, explained)
         means[order], explained[0, order] = means.copy(), explained[0].copy()
         return means, np.maximum(prior_variance(self.kernel, scaled) - explained[0], 0.0)
 
@@ -150,9 +153,10 @@ class TreeProblem:
         posterior, work = self._downward(given)
         for index in np.flatnonzero(self.tree.nodes["kind"] == INNER).tolist():
             keeper.inner(index, work.get(index, PIVOT))
-        work = self._work(Purpose.PREDICTION, self._columns, self._twins(False))
-        for index in np.flatnonzero(self.tree.nodes["kind"] == LEAF).tolist():
-            if not condition_leaf(self.tree, index, self.kernel, self.data, posterior, work):
+        leaves = np.flatnonzero(self.tree.nodes["kind"] == LEAF)
+        tree, data, work = self._for_targets(leaves)
+        for index in leaves.tolist():
+            if not condition_leaf(tree, index, self.kernel, data, posterior, work):
                 raise singular(self.kernel)
             points, white = work.get(index, POINTS), work.get(index, VALUES)
             upper, root = work.get(index, UPPER), work.get(index, ROOT)
@@ -210,6 +214,24 @@ class TreeProblem:
         kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
         downward_pass(self.tree, work, kept)
         return kept, work
+
+    def with_halos(self, leaves: Ints) -> tuple[Tree, Ints]:
+        """Return the tree in which these leaves own their halos too, and its points' rows."""
+        observed, nodes = np.isfinite(self.data.noise), self.tree.nodes.copy()
+        fronts = own_and_halo(self.tree, self.places, observed, leaves, self.halo)
+        sizes = np.array([len(front) for front in fronts], dtype=np.int64)
+        nodes["n_own"][leaves], nodes["own"][leaves] = (
+            sizes,
+            len(observed) + np.cumsum(sizes) - sizes,
+        )
+        return self.tree._replace(nodes=nodes), np.concatenate([np.arange(len(observed)), *fronts])
+
+    def _for_targets(self, leaves: Ints) -> tuple[Tree, Data, Work]:
+        tree, rows = self.with_halos(leaves)
+        tree.nodes["n_own"][np.delete(np.arange(len(tree.nodes)), leaves)] = 0
+        data = Data(*(table[rows] for table in self.data))
+        axes, alone = data.scaled.shape[1], self._twins(False)
+        return tree, data, work_for(tree, Purpose.PREDICTION, axes, self._columns, alone)
 
     def _handed_down(self, kept: Work) -> list[Posterior]:
         opened = np.flatnonzero(self.tree.nodes["kind"] == OPEN).tolist()

@@ -95,28 +95,29 @@ def factor_part(
         s, b = int(node["n_own"]), int(node["n_given"])
         rows = slice(*np.searchsorted(points, [node["own"], node["own"] + s]))
         sited, noise, leaf = points[rows], noises[rows], node["kind"] == LEAF
-        front = scaled[
-            np.r_[tree.members[node["given"] :][:b], sited if leaf else node["own"] + np.arange(s)]
-        ].T
+        used = tree.used[node["given"] :][: tree.n_used[index]]
+        u, own = len(used), sited if leaf else node["own"] + np.arange(s)
+        front = scaled[np.r_[tree.members[node["given"] + used], own]].T
         covariance = block_between(kernel, front, front)
         covariance[np.diag_indices_from(covariance)] += (
-            np.r_[[kernel.jitter] * b, noise] if leaf else kernel.jitter
+            np.r_[[kernel.jitter] * u, noise] if leaf else kernel.jitter
         )
         try:
             root = np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
             raise singular(kernel) from None
-        predictor = solve_triangular(
-            root[:b, :b], root[b:, :b].T, lower=True, trans=1, check_finite=False
+        predictor = np.zeros((len(own), b))
+        predictor[:, used] = solve_triangular(
+            root[:u, :u], root[u:, :u].T, lower=True, trans=1, check_finite=False
         ).T
         if leaf:
             step, loading = (
                 Step(
                     ids[rows],
-                    np.array(root[b:, b:], dtype=float),
+                    np.array(root[u:, u:], dtype=float),
                     None,
                     None,
-                    float(np.log(np.diag(root)[b:]).sum()),
+                    float(np.log(np.diag(root)[u:]).sum()),
                 ),
                 predictor,
             )
@@ -136,7 +137,7 @@ def factor_part(
                 np.ones(top),
                 np.sqrt(np.maximum(noise - kernel.jitter, NOISE_FLOOR * kernel.jitter)),
             ]
-            stretch = root_of_update(on_front[:, :s] @ root[b:, b:] / sd[:, None])
+            stretch = root_of_update(on_front[:, :s] @ root[u:, u:] / sd[:, None])
             step = Step(names, sd, stretch, None, stretch.logdet + float(np.log(sd).sum()))
             loading = on_front[:, s:] + on_front[:, :s] @ predictor
         loading = step.apply(loading, INVERSE)

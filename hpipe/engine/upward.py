@@ -14,12 +14,13 @@ import math
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.front import Data, factorize, gather_given, gather_own, latent_noise
+from hpipe.engine.front import Data, factorize, gather_own, gather_used, latent_noise
 from hpipe.engine.layout import (
     LOAD,
     MESSAGE,
     PACKED,
     PIVOT,
+    PRIOR,
     ROOT,
     SHIFT,
     UPPER,
@@ -34,12 +35,19 @@ from hpipe.engine.primitives.dense import (
     assign_transposed,
     cholesky,
     invert_transposed,
+    lower_times,
     pack,
     solve,
     solve_transposed,
     update_upper,
 )
-from hpipe.engine.primitives.scatter import extend_add, extend_add_rows
+from hpipe.engine.primitives.scatter import (
+    add_at_used,
+    extend_add,
+    extend_add_rows,
+    widen_columns,
+    widen_rows,
+)
 from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import INNER, OPEN, Tree
@@ -79,7 +87,7 @@ def _eliminate(tree: Tree, index: int, kernel: Covariance, data: Data, work: Wor
     """Build J, factorize its own rows as Cᵀ[C, W], and leave J_BB - WᵀW as the message."""
     node = tree.nodes[index]
     pivot, message = view(work, index, PIVOT), view(work, index, MESSAGE)
-    s, b, latent = node.n_own, node.n_given, len(pivot)
+    s, b, u, latent = node.n_own, node.n_given, tree.n_used[index], len(pivot)
     logdet = factorize(tree, index, kernel, data, work, latent > 0)
     if math.isnan(logdet):
         return logdet
@@ -87,46 +95,52 @@ def _eliminate(tree: Tree, index: int, kernel: Covariance, data: Data, work: Wor
     if len(view(work, index, PACKED)):
         pack(view(work, index, PACKED), upper)
 
-    # R = U_SS⁻ᵀ [I, -A], where A = (U_BB⁻¹U_BS)ᵀ predicts the own points from the given.
+    # R = U_SS⁻ᵀ [I, -A], where A = (U_BB⁻¹U_BS)ᵀ predicts the own points from those it uses.
     whitener = view(work, index, WHITENER)
-    on_own, on_given = block(whitener, 0, 0, latent, latent), block(whitener, 0, latent, s, b)
-    weights = block(upper, 0, b, b, s)
+    on_own, on_used = block(whitener, 0, 0, latent, latent), block(whitener, 0, latent, s, u)
+    weights = block(upper, 0, u, u, s)
     solve(upper, weights)
-    assign_transposed(on_given, -1.0, weights)
-    solve_transposed(root, on_given)
-    invert_transposed(block(root, 0, 0, latent, latent), on_own)
+    assign_transposed(on_used, -1.0, weights)
+    solve_transposed(root, on_used)
+    if not latent and node.kind != INNER:
+        update_upper(message, 0.0, 1.0, on_used, on_used)
+        return logdet
 
-    # J = RᵀR + the observations' precisions + the children's messages.
-    for i in range(0, latent, 32):  # R_S is lower triangular
-        rows = block(whitener, i, i, s - i, s + b - i)
-        update_upper(block(pivot, i, i, min(32, s - i), s + b - i), 0.0, 1.0, rows, rows)
-    update_upper(message, 0.0, 1.0, on_given, on_given)
-    for i in range(latent):
+    # J = RᵀR + the observations' precisions + the children's messages. First its own rows.
+    invert_transposed(root, on_own)
+    prior, children = view(work, index, PRIOR), 2 * (node.kind == INNER)
+    lower_times(block(prior, 0, 0, s, s + u), on_own, whitener)
+    widen_columns(pivot, prior, tree, index)
+    for i in range(s):
         noise = latent_noise(data.noise[node.own + i], kernel.jitter)
         if math.isfinite(noise):
             pivot[i, i] += 1 / noise
             logdet += math.log(noise)
-    if node.kind == INNER:
-        for child in (index + 1, node.high):
-            extend_add(pivot, message, view(work, child, MESSAGE), tree, child)
-
+    for side in range(children):
+        child = node.high if side else index + 1
+        extend_add(pivot, 0 * s, view(work, child, MESSAGE), tree, child)
     logdet += cholesky(pivot)
-    coupling = block(pivot, 0, latent, latent, b)
-    if latent:
-        update_upper(message, 1.0, -1.0, coupling, coupling)
+
+    coupling, among_used = block(pivot, 0, s, s, b), block(prior, 0, 0, u, u)
+    update_upper(message, 0.0, -1.0, coupling, coupling)
+    update_upper(among_used, 0.0, 1.0, on_used, on_used)
+    add_at_used(message, among_used, tree, index)
+    for side in range(children):
+        child = node.high if side else index + 1
+        extend_add(message, s, view(work, child, MESSAGE), tree, child)
     return logdet
 
 
 @compiled
 def whiten_columns(tree: Tree, index: int, data: Data, work: Work) -> None:
-    """Fill VALUES with the data at the latent and given points, and WHITE with z = R y."""
+    """Fill VALUES with the data at the latent and used points, and WHITE with z = R y."""
     node = tree.nodes[index]
     white, whitener = view(work, index, WHITE), view(work, index, WHITENER)
-    b, c = node.n_given, white.shape[1]
-    latent = whitener.shape[1] - b
-    values = block(view(work, index, VALUES), 0, 0, latent + b, c)
+    u, c = tree.n_used[index], white.shape[1]
+    latent = whitener.shape[1] - u
+    values = block(view(work, index, VALUES), 0, 0, latent + u, c)
     gather_own(block(values, 0, 0, latent, c), node, data.columns)
-    gather_given(block(values, latent, 0, b, c), tree, node, data.columns)
+    gather_used(block(values, latent, 0, u, c), tree, node, data.columns)
     if not latent:
         gather_own(white, node, data.columns)
         solve_transposed(view(work, index, ROOT), white)
@@ -141,12 +155,13 @@ def _eliminate_columns(
     node = tree.nodes[index]
     pivot, whitener = view(work, index, PIVOT), view(work, index, WHITENER)
     white, shift, load = view(work, index, WHITE), view(work, index, SHIFT), view(work, index, LOAD)
-    s, b, latent = node.n_own, node.n_given, len(pivot)
+    s, (b, c), u, latent = node.n_own, load.shape, tree.n_used[index], len(pivot)
     whiten_columns(tree, index, data, work)
     if len(forces):
         gather_own(shift, node, forces)
     cross_product(shift, 1.0 if len(forces) else 0.0, 1.0, block(whitener, 0, 0, s, latent), white)
-    cross_product(load, 0.0, 1.0, block(whitener, 0, latent, s, b), white)
+    cross_product(block(load, 0, 0, u, c), 0.0, 1.0, block(whitener, 0, latent, s, u), white)
+    widen_rows(load, tree, index)
     if node.kind == INNER:
         for child in (index + 1, node.high):
             extend_add_rows(shift, load, view(work, child, LOAD), tree, child)

@@ -28,7 +28,7 @@ def tree(obs: Observations) -> Figure:
     )
     for index in np.flatnonzero(manifest.outline.nodes["depth"] < _LEVELS):
         part = store.part(int(index)).read()
-        nodes, own = part.tree.nodes, slice(part.tree.n_given, None)
+        nodes, own = part.tree.nodes, slice(part.tree.n_borrowed, None)
         depth = nodes["depth"] + manifest.outline.nodes["depth"][index]
         level = np.repeat(
             np.where((nodes["kind"] == INNER) & (depth < _LEVELS), depth, -1), nodes["n_own"]

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.engine.problem import TreeProblem
 from hpipe.errors import ModelError
 from hpipe.model.mean import Solution
 from hpipe.pipeline.memory import require, task_bytes
 from hpipe.pipeline.solvers.conditioning import solver_of
-from hpipe.pipeline.solvers.problems import Pass, design_for
+from hpipe.pipeline.solvers.problems import Pass, design_for, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, add_upward, outcome
 from hpipe.queries.algebra.frame import Frame
@@ -18,6 +19,7 @@ from hpipe.queries.inputs import Inputs, query_mixing
 from hpipe.runtime.graph import Graph, Where
 from hpipe.store.store import Store
 from hpipe.tree.methods import MOST_EXACT_SITES
+from hpipe.tree.tree import LEAF, Tree
 
 
 def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
@@ -31,18 +33,19 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
         range(len(manifest.splits)),
     )
     r, axes = len(one.replicates), len(model.kernel.terms) * header.geometry.dimensions
-    c, trees = r + design.width, [store.part(part).read().tree for part in parts]
-    lengths = [int(lengths_of(tree, axes, c).sum()) for tree in trees]
-    need = 8 * sum(lengths) + 2 * task_bytes(manifest, "prediction")
+    c = r + design.width
+    trees = [_with_halos(pose(store.part(part), one).on_tree) for part in parts]
+    lengths = [lengths_of(tree, axes, c) for tree in trees]
+    starts = np.cumsum([0, *(one.sum() for one in lengths)])
+    need = 8 * starts[-1] + 2 * task_bytes(manifest, "prediction")
     require(need, "The predictor", 'prepare with method="fast", or use krige')
     children = [list(manifest.outline.children(part)) for part in parts]
-    leaves = join(trees, children, axes, c, header.shape)._replace(numbers=np.zeros(sum(lengths)))
-    starts = np.cumsum([0, *lengths])
+    leaves = join(trees, children, axes, c, header.shape)._replace(numbers=np.zeros(starts[-1]))
     del trees
 
     def keep(at: Visit, solution: Solution) -> Outcome[None]:
         problem = at.pose(_mixing(solution, r, c)).on_tree
-        keeper = PartKeeper(leaves.numbers[starts[at.number] :], lengths_of(problem.tree, axes, c))
+        keeper = PartKeeper(leaves.numbers[starts[at.number] :], lengths[at.number])
         return outcome(None, *problem.keep(at.given, keeper))
 
     conditioned = add_upward([walk := Walk(Graph(), store, one)])
@@ -51,6 +54,10 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     tasks = [conditioned.solution, *walk.results(visits)]
     solution = walk.graph.compute(tasks, "predictor", where=where)[0]
     return inputs.frame(r, -_mixing(solution, r, c)[: design.width], np.zeros((0, c))), leaves
+
+
+def _with_halos(problem: TreeProblem) -> Tree:
+    return problem.with_halos(np.flatnonzero(problem.tree.nodes["kind"] == LEAF))[0]
 
 
 def _mixing(solution: Solution, replicates: int, columns: int) -> Floats:

@@ -38,6 +38,8 @@ class Header:
     planning: Shape | None = None
     #: The values that mean no data, as text, since JSON has no NaN.
     missing: tuple[str, ...] = ()
+    #: How many sites around a leaf its targets are conditioned on.
+    halo: int = 0
 
     @property
     def shape(self) -> Shape:
@@ -95,6 +97,7 @@ class Manifest:
     #: For each part: its points, the floating-point operations of a likelihood, its largest front,
     #: and the length of the workspace of a likelihood, a gradient and a prediction.
     costs: tuple[tuple[int, ...], ...]
+    version: int = VERSION
 
     @cached_property
     def outline(self) -> Outline:
@@ -102,7 +105,7 @@ class Manifest:
 
     def to_json(self) -> dict[str, Any]:
         document = dataclasses.asdict(self) | {"method": methods.to_table(self.method)}
-        return {"version": VERSION, "finished": True, **document}
+        return {"finished": True, **document}
 
 
 def _frozen(value: Any) -> Any:
@@ -126,5 +129,7 @@ def manifest_from(document: dict[str, Any]) -> Manifest:
     names = {one.name for one in dataclasses.fields(Manifest)}
     found = {name: _frozen(value) for name, value in document.items() if name in names}
     found |= {"header": header_from(found["header"]), "naming": Naming(**found["naming"])}
-    found["method"] = methods.from_table(found["method"])
+    found["method"] = method = methods.from_table(found["method"])
+    if found["version"] == 1 and isinstance(method, methods.Separators):
+        found["method"] = methods.FirstSeparators(**vars(method))
     return Manifest(**found)

@@ -39,8 +39,8 @@ class Part:
 
     @cached_property
     def first_own_row(self) -> int:
-        """Earlier rows are copies of rows that belong to parts above this one."""
-        return int(self.counts[: self.tree.n_given].sum())
+        """Earlier rows are copies of rows that belong to other parts."""
+        return int(self.counts[: self.tree.n_borrowed].sum())
 
     @property
     def nbytes(self) -> int:
@@ -127,11 +127,11 @@ def _decode(arrays: list[Any]) -> Part:
 
 def write_part(place: Place, path: str, part: Part) -> int:
     """Write each array as one chunk, and return the part's checksum."""
-    tree = part.tree
+    tree, slots = part.tree, part.tree.signed_slots()
     nodes = np.column_stack([*(tree.nodes[name] for name in FIELDS), tree.cuts])
     arrays = [
         nodes,
-        tree.slots.astype(np.uint16),
+        slots.astype(np.int16 if tree.slots.max(initial=0) < 1 << 15 else np.int32),
         np.column_stack([tree.points, part.counts]),
         part.rows,
     ]
@@ -143,7 +143,7 @@ def write_part(place: Place, path: str, part: Part) -> int:
                 data=array,
                 chunks=tuple(max(size, 1) for size in array.shape),
                 compressors=None,
-                fill_value=np.nan if array.dtype.kind == "f" else 65535,
+                fill_value=np.nan if array.dtype.kind == "f" else np.iinfo(array.dtype).min,
                 chunk_key_encoding={"name": "default", "separator": "."},
             )
     return _checksum(arrays)

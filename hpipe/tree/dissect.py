@@ -10,11 +10,9 @@ from hpipe.arrays import Flags, Floats, Ints
 from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import Cut, choose_cut
 from hpipe.tree.gaps import node_spacing
-from hpipe.tree.separators import Rule, reaches, separate
+from hpipe.tree.rules import Rule
+from hpipe.tree.separators import reaches, separate
 from hpipe.tree.tree import INNER, LEAF, NODE
-
-#: Cost is flat from 32 to 100.
-_LEAF_SITES = 64
 
 
 def dissect(
@@ -90,7 +88,7 @@ def _grow(
             node.n_given = n_slots - node.given
 
         own, landmarks, own_reach = rows, np.empty((0, 0)), np.empty(len(rows))
-        axis, cut = choose_cut(sites, rows) if len(rows) > _LEAF_SITES else (-1, 0.0)
+        axis, cut = choose_cut(sites, rows) if len(rows) > rule.leaf_sites else (-1, 0.0)
         if axis >= 0:
             node.kind, node.axis, cuts[count] = INNER, axis, cut
             here = Cut(cell, axis, cut, len(rows), finest)

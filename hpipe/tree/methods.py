@@ -46,6 +46,14 @@ class Separators:
         object.__setattr__(self, "subtree", whole("subtree", self.subtree, 64))
 
 
+@dataclass(frozen=True, repr=False)
+class FirstSeparators(Separators):
+    """Separators as a version 1 store has them, so that it gives the answers that it gave."""
+
+    def __repr__(self) -> str:
+        return repr(Separators(self.width, self.cap)).replace(")", ", version 1)")
+
+
 @dataclass(frozen=True)
 class ChenStein:
     """Chen and Stein's recursively low-rank covariance, with up to `rank` landmarks a node."""
@@ -75,12 +83,17 @@ class HODLR:
 Method: TypeAlias = Exact | Separators | ChenStein | HODLR
 
 PRESETS: dict[str, Method] = {
-    "fast": Separators(1.0, 128),
-    "balanced": Separators(2.2, 384),
-    "precise": Separators(3.0, 768),
+    "fast": Separators(1.4, 192),
+    "balanced": Separators(2.2, 512),
+    "precise": Separators(3.0, 896),
     "exact": Exact(),
     "chen-stein": ChenStein(),
     "hodlr": HODLR(),
+}
+FIRST_PRESETS = PRESETS | {
+    "fast": FirstSeparators(1.0, 128),
+    "balanced": FirstSeparators(2.2, 384),
+    "precise": FirstSeparators(3.0, 768),
 }
 _KINDS: dict[str, Any] = {
     "exact": Exact,
@@ -125,9 +138,8 @@ def resolve(method: str | Method, n_sites: int, dimensions: int, n_replicates: i
 
 def name_of(method: Method) -> str:
     """Return a preset's name, or else the method as it is written in Python."""
-    return next(
-        (name for name, preset in PRESETS.items() if repr(preset) == repr(method)), repr(method)
-    )
+    presets = [*PRESETS.items(), *FIRST_PRESETS.items()]
+    return next((name for name, preset in presets if repr(preset) == repr(method)), repr(method))
 
 
 def to_table(method: Method) -> dict[str, Any]:

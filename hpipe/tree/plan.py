@@ -20,6 +20,8 @@ from hpipe.tree.dissect import dissect
 from hpipe.tree.landmarks import grid_in, height_of, plant
 from hpipe.tree.methods import ChenStein, Method, Separators
 from hpipe.tree.outline import Outline
+from hpipe.tree.rules import Rule, is_solid, rule_for
+from hpipe.tree.screening import screened
 from hpipe.tree.tree import Tree, make_tree, single_leaf, top_node
 
 LANDMARK = -1
@@ -58,6 +60,8 @@ class Brief(NamedTuple):
 
     cell: Floats
     given: Points
+    #: Other buckets' sites beside the cell, for the halos of its leaves.
+    rim: Points
     #: The bucket's sites that nodes above it own.
     taken: Ints
 
@@ -82,8 +86,17 @@ class Planner:
     n_sites: int
     n_observed: int
 
-    def _rule(self, method: Separators) -> separators.Rule:
-        return separators.Rule(method.width, method.cap, self.radius)
+    def _rule(self, method: Separators) -> Rule:
+        return rule_for(method, self.radius, is_solid(self.box, self.n_observed, self.radius))
+
+    @property
+    def halo(self) -> int:
+        return self._rule(self.method).halo if isinstance(self.method, Separators) else 0
+
+    def _planned(self, tree: Tree, origins: Ints) -> Planned:
+        if isinstance(self.method, Separators):
+            tree = screened(tree, origins[:, 0] != LANDMARK, self._rule(self.method))
+        return Planned(tree, origins)
 
     def _cut(self, part: int, cell: Floats) -> Cut:
         """The outline's cuts are medians, so each halves the count of sites."""
@@ -118,7 +131,10 @@ class Planner:
                 taken = np.setdiff1d(
                     surveys[part].nominees.origins[:, 1], free.pop(part).origins[:, 1]
                 )
-                yield part, Brief(cells[part], given, taken)
+                yield (
+                    part,
+                    Brief(cells[part], given, self._rim(part, cells[part], given, surveys), taken),
+                )
                 continue
             own = self._own_points(
                 part, cells[part], [surveys[b] for b in below[part]], free, below[part]
@@ -127,7 +143,7 @@ class Planner:
             low, high = (self._slots(front, len(own.places), cells[child]) for child in children)
             givens[children[0]], givens[children[1]] = front.pick(low), front.pick(high)
             tree = top_node(*self.outline.split(part), given.places, own.places, (low, high))
-            yield part, Planned(tree, np.vstack([given.origins, own.origins]))
+            yield part, self._planned(tree, np.vstack([given.origins, own.origins]))
 
     def _own_points(
         self,
@@ -152,6 +168,18 @@ class Planner:
             free[bucket] = free[bucket].pick(~np.isin(free[bucket].origins[:, 1], taken))
         return join([sites, _landmarks(landmarks.T)])._replace(lengths=reach)
 
+    def _rim(
+        self, bucket: int, cell: Floats, given: Points, surveys: Mapping[int, Survey]
+    ) -> Points:
+        found = [given.pick(np.arange(0))]
+        touching = self.outline.buckets_meeting(np.nextafter(cell, [[-np.inf], [np.inf]]))
+        for other in sorted(set(touching) - {bucket}) if self.halo else ():
+            sites = surveys[other].nominees
+            sites = sites.pick(separators.slots_within_reach(sites.places, 2 * sites.lengths, cell))
+            known = given.origins[given.origins[:, 0] == other, 1]
+            found.append(sites.pick(~np.isin(sites.origins[:, 1], known)))
+        return join(found)
+
     def _slots(self, front: Points, n_own: int, cell: Floats) -> Ints:
         if isinstance(self.method, ChenStein):
             return np.arange(n_own)
@@ -175,6 +203,7 @@ class Planner:
         nodes, cuts, slots, own, picks = found
         origins = np.full((len(own), 2), LANDMARK)
         origins[picks >= 0, 0], origins[picks >= 0, 1] = bucket, rows[picks[picks >= 0]]
+        nodes["own"] += len(brief.rim.places)
         table = nodes.view(np.int64).reshape(len(nodes), -1)
-        tree = make_tree(table, cuts, slots, np.vstack([given.places, own]))
-        return Planned(tree, np.vstack([given.origins, origins]))
+        tree = make_tree(table, cuts, slots, np.vstack([given.places, brief.rim.places, own]))
+        return self._planned(tree, np.vstack([given.origins, brief.rim.origins, origins]))

@@ -1,8 +1,9 @@
 """Choosing a node's own points along its cut, and which points each child is given.
 
 A site's *foot* is its projection on the cut, and its *rank* is the number of sites on its side
-that are nearer to its foot than it is. The separator is the sites of low rank. Among even sites
-that is a band of steady width. Elsewhere it bulges to the nearest sites, so it has no holes.
+that are nearer to its foot than it is. Its score blends that with the rank that its distance
+from the cut would give it among even sites. The separator is the sites of low score. Among even
+sites that is a band of steady width. Elsewhere it bulges to the nearest, so it has no holes.
 
 A site's *spacing* is the distance to its sixth-nearest neighbour. A point's *reach* is how
 near a cell must come to be given it.
@@ -11,7 +12,6 @@ near a cell must come to be given it.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +19,10 @@ from hpipe.arrays import Floats, Ints
 from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import TIE, Cut, select
 from hpipe.tree.gaps import fill_gaps, node_spacing
+from hpipe.tree.rules import Rule
 from hpipe.tree.thinning import spread_out, take
 
 _NEIGHBOUR = 6
-#: The width falls as this power of a node's sites. It was the best trade of 0 to 0.2.
-_TAPER = 0.12
-
-
-class Rule(NamedTuple):
-    """A Separators method, for compiled code."""
-
-    width: float
-    cap: int
-    #: The sphere's radius, or 0 on the plane.
-    radius: float
 
 
 def spacings(points: Floats) -> Floats:
@@ -51,7 +41,7 @@ def spacings(points: Floats) -> Floats:
 @compiled
 def _width(rule: Rule, n_sites: int) -> float:
     """A large node's separator costs far more per site than a small one's, so it is thinner."""
-    return rule.width * min(1.0, math.pow(n_sites / 128, -_TAPER))
+    return rule.width * min(1.0, math.pow(n_sites / 128, -rule.taper))
 
 
 @compiled
@@ -129,15 +119,22 @@ def separate(
     """Return the rows that the node owns, its landmarks as columns, and the reach of both."""
     near = _near(points, spacing, rows, cut, rule)
     rank = 3 * (_width(rule, cut.n_sites) / 2) ** 2  # the sites in a half disc of that radius
-    along = _lowest(near, _ranks(points, near, cut), rank, rule.cap + rule.cap // 5)
+    scores = _ranks(points, near, cut)
+    for i in range(len(near) if rule.blend else 0):
+        gap = (points[near[i], cut.axis] - cut.place) / max(spacing[near[i]], 1e-300)
+        scores[i] = (1 - rule.blend) * (scores[i] + 0.5) + rule.blend * 3 * min(
+            gap * gap, scores[i] + 1
+        )
+    along = _lowest(near, scores, rank, rule.cap + rule.cap // 5)
     sites, hole = _thinned(points, along, rule.cap)
     _order_along(points, sites, cut)
-    landmarks, gap = fill_gaps(take(points, sites), hole, cut, rule.cap, rule.radius)
+    most = int(min(rule.cap, 1 + rule.landmarks * math.sqrt(cut.n_sites)))
+    landmarks, gap = fill_gaps(take(points, sites), hole, cut, most, rule.radius)
 
     reach = np.empty(len(sites) + landmarks.shape[1])
     for i in range(len(sites)):
         beyond = abs(points[sites[i], cut.axis] - cut.place)
-        reach[i] = max(beyond + max(beyond, rule.width / 2 * spacing[sites[i]]), 3 * hole)
+        reach[i] = max(beyond + max(beyond, rule.overhang * spacing[sites[i]]), 3 * hole)
     for i in range(len(sites), len(reach)):
         reach[i] = 4 * gap
     return sites, landmarks, reach

@@ -22,9 +22,7 @@ def take(points: Floats, rows: Ints) -> Floats:
 
 
 @compiled
-def _come_nearer(
-    nearest: Floats, spare: Floats, candidates: Floats, points: Floats, i: int
-) -> None:
+def come_nearer(nearest: Floats, spare: Floats, candidates: Floats, points: Floats, i: int) -> None:
     """Lower each candidate's squared distance to that from point i."""
     for j in range(len(spare)):
         spare[j] = 0.0
@@ -48,7 +46,7 @@ def spread_out(candidates: Floats, present: Floats, most: int, gap: float) -> tu
     for j in range(n):
         nearest[j] = np.inf
     for i in range(present.shape[1]):
-        _come_nearer(nearest, spare, candidates, present, i)
+        come_nearer(nearest, spare, candidates, present, i)
     count = 0
     while True:
         best, farthest = -1, 0.0
@@ -57,7 +55,7 @@ def spread_out(candidates: Floats, present: Floats, most: int, gap: float) -> tu
                 best, farthest = j, nearest[j]
         if count == most or farthest <= gap * gap * TIE:
             break
-        _come_nearer(nearest, spare, candidates, candidates, best)
+        come_nearer(nearest, spare, candidates, candidates, best)
         nearest[best] = -1.0
         count += 1
     picks = np.empty(count, dtype=np.int64)

@@ -2,6 +2,7 @@
 
 A node's *front* is its own points followed by its given points. The given points are a
 subset of the parent's front, and their *slots* are their positions there, in rising order.
+A node's own points are conditioned on those of its given points that it *uses*.
 
 A part is either a whole subtree, or a single node near the root whose two children are
 *open*: they stand for other parts.
@@ -36,13 +37,31 @@ class Tree(NamedTuple):
     members: Ints
     #: For each slot, how many of the node's slots from it on are consecutive.
     runs: Ints
-    #: The first node's given points, then each node's own.
+    #: The first node's given points, any sites of other parts for halos, then each node's own.
     points: Floats
+    #: The positions among each node's given points of those that it uses, and how many they are.
+    #: They begin where the node's slots do.
+    used: Ints
+    n_used: Ints
 
     @property
     def n_given(self) -> int:
-        """The number of points that belong to parts above this one."""
+        """The number of points that parts above this one give it."""
         return int(self.nodes[0]["n_given"])
+
+    @property
+    def n_borrowed(self) -> int:
+        """The number of points that belong to other parts."""
+        return int(self.nodes[0]["own"])
+
+    def signed_slots(self) -> Ints:
+        """Return the slots as `make_tree` takes them."""
+        first = np.repeat(self.nodes["given"], self.nodes["n_given"])
+        counts = np.repeat(self.n_used, self.nodes["n_given"])
+        in_use = (first + self.used)[np.arange(len(first)) - first < counts]
+        signed = ~self.slots
+        signed[in_use] = self.slots[in_use]
+        return signed
 
     def open_members(self) -> list[Ints]:
         """Return the rows in `points` of each open node's given points."""
@@ -51,14 +70,18 @@ class Tree(NamedTuple):
 
 
 def make_tree(nodes: Ints, cuts: Floats, slots: Ints, points: Floats) -> Tree:
-    """Assemble a tree from what the store keeps; `nodes` has one column per field."""
+    """Assemble a tree from what the store keeps.
+
+    `nodes` has one column per field. The slot of a point that its node does not use is ~slot.
+    """
     records = np.array(nodes, dtype=np.int64, order="C").view(NODE)[:, 0]
     slots = np.array(slots, dtype=np.int32)
-    members, runs = np.empty_like(slots), np.ones_like(slots)
-    _resolve_slots(records, slots, members, runs)
-    return Tree(
-        records, np.array(cuts, dtype=float), slots, members, runs, np.array(points, order="C")
-    )
+    members, runs, used = np.empty_like(slots), np.ones_like(slots), np.zeros_like(slots)
+    n_used = np.zeros(len(records), dtype=np.int64)
+    if len(slots):
+        _resolve_slots(records, slots, members, runs, used, n_used)
+    cuts, points = np.array(cuts, dtype=float), np.array(points, order="C")
+    return Tree(records, cuts, slots, members, runs, points, used, n_used)
 
 
 def top_node(axis: int, cut: float, given: Floats, own: Floats, slots: tuple[Ints, Ints]) -> Tree:
@@ -80,15 +103,23 @@ def single_leaf(points: Floats) -> Tree:
 
 
 @entry
-def _resolve_slots(nodes: Any, slots: Ints, members: Ints, runs: Ints) -> None:
-    for k in range(nodes[0].n_given):
-        members[k] = k
-    for index in range(1, len(nodes)):
+def _resolve_slots(
+    nodes: Any, slots: Ints, members: Ints, runs: Ints, used: Ints, n_used: Ints
+) -> None:
+    for index in range(len(nodes)):
         node = nodes[index]
         parent = nodes[node.parent]
         for k in range(node.given, node.given + node.n_given):
+            if slots[k] < 0:
+                slots[k] = ~slots[k]
+            else:
+                used[node.given + n_used[index]] = k - node.given
+                n_used[index] += 1
             beyond = slots[k] - parent.n_own
-            members[k] = parent.own + slots[k] if beyond < 0 else members[parent.given + beyond]
+            if not index:
+                members[k] = k
+            else:
+                members[k] = parent.own + slots[k] if beyond < 0 else members[parent.given + beyond]
         for k in range(node.given + node.n_given - 2, node.given - 1, -1):
             runs[k] += runs[k + 1] * (slots[k + 1] == slots[k] + 1)
 
@@ -105,6 +136,7 @@ def _descend(nodes: Any, cuts: Floats, points: Floats, ends: Ints) -> None:
 
 def locate(nodes: NDArray[Any], cuts: Floats, points: Floats) -> Ints:
     """Return the childless node whose cell holds each point."""
-    ends = np.empty(len(points), dtype=np.int32)
-    _descend(nodes, cuts, np.require(points, float, ["C", "W"]), ends)
+    ends = np.zeros(len(points), dtype=np.int32)
+    if len(nodes) > 1:
+        _descend(nodes, cuts, np.require(points, float, ["C", "W"]), ends)
     return ends

@@ -40,12 +40,14 @@ def _mark_twins(tree: Tree, sited: Flags, slack: Floats) -> None:
 def _translates(tree: Tree, index: int, other: int, sited: Flags, slack: Floats) -> bool:
     nodes, points = tree.nodes, tree.points
     one, two = nodes[index], nodes[other]
-    if one.kind != two.kind or not one.n_own:
+    if one.kind != two.kind or not one.n_own or tree.n_used[index] != tree.n_used[other]:
         return False
     for i in range(one.n_own + one.n_given):
         beyond = i - one.n_own
         p = one.own + i if beyond < 0 else tree.members[one.given + beyond]
         q = two.own + i if beyond < 0 else tree.members[two.given + beyond]
+        if beyond >= 0 and tree.used[one.given + beyond] != tree.used[two.given + beyond]:
+            return False
         if beyond < 0 and sited[p] != sited[q]:
             return False
         for k in range(points.shape[1]):

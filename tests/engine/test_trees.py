@@ -1,5 +1,7 @@
 """The tree methods against dense matrices built from their definitions."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,21 +12,25 @@ import hpipe
 from hpipe.pipeline.predict import simulation
 from hpipe.pipeline.predict.joint import joint_store
 from hpipe.readers.targets import read_bare_targets
+from hpipe.store.store import Store
 from tests import oracle, tree_oracle
 from tests.examples import CHEN_STEIN, MODEL, SEPARATORS, TURNED_SUM, cloudy
-from tests.tree_oracle import implied
+from tests.tree_oracle import implied, with_targets
 
 
 def check(model, method, sites, values, targets, sphere=False):
     obs = hpipe.prepare((sites, values), geometry="sphere" if sphere else None, method=method)
     points, places = (oracle.on_sphere(x) if sphere else x for x in (sites, targets))
-    k, n = implied(obs._store, model.kernel, points, places), len(sites)
-    dense = oracle.dense(model, points, values, k[:n, :n])
+    dense = oracle.dense(model, points, values, implied(obs._store, model.kernel, points))
     assert hpipe.loglik(model, obs) == pytest.approx(dense.loglik(), rel=1e-6)
     kriged = hpipe.krige(model, obs, targets).compute()
     for replicate in range(obs.n_replicates):
+        seen, cross = dense.seen[replicate], np.zeros((len(sites), len(targets)))
+        cross[seen], prior = with_targets(
+            obs._store, model.kernel, points[seen], places, model.nugget
+        )
         mean, spread = dense.posterior(
-            k[:n, n:], k[n:, n:], oracle.regressors(model.mean, places), replicate
+            cross, prior, oracle.regressors(model.mean, places), replicate
         )
         found = kriged.isel(replicate=replicate, missing_dims="ignore")
         assert_allclose(found.prediction, mean, atol=1e-6 * np.abs(mean).max(), rtol=0)
@@ -69,7 +75,7 @@ class TestAgainstDense:
 
 
 def test_a_grid_shares_factors_between_translates(rng):
-    sites = np.stack(np.meshgrid(0.3 + np.arange(48) / 47, np.arange(31) / 47), axis=-1).reshape(
+    sites = np.stack(np.meshgrid(0.3 + np.arange(127) / 47, np.arange(11) / 47), axis=-1).reshape(
         -1, 2
     )
     model = hpipe.Model(hpipe.Exponential(1, 0.1), 0.05)
@@ -164,7 +170,41 @@ def test_chen_stein_draws_keep_the_model_of_the_observations(rng, unit_normals):
 def test_leaves_whose_sites_all_went_to_separators(rng):
     model, sites = hpipe.Model(hpipe.Exponential(1.3, 0.2), 0.05), rng.random((500, 2))
     obs = check(
-        model, hpipe.Separators(12, 400), sites, oracle.draw(model, sites, rng), sites[:30] + 0.01
+        model, hpipe.Separators(24, 500), sites, oracle.draw(model, sites, rng), sites[:30] + 0.01
     )
     nodes = obs._store.part(0).read().tree.nodes
     assert ((nodes["n_own"] == 0) & (nodes["n_given"] > 0)).any()
+
+
+def test_far_given_points_are_left_out_at_little_loss(rng):
+    """The log-determinant's excess is twice the expected loss of log-likelihood."""
+    model, sites = hpipe.Model(hpipe.Matern(1, 0.2, 1.5), 1e-4, 0.0), rng.random((3000, 2))
+    tree, exact = (
+        hpipe.prepare((sites, np.zeros(3000)), method=how) for how in ("balanced", "exact")
+    )
+    plan = tree._store.part(0).read().tree
+    assert (plan.n_used < plan.nodes["n_given"]).sum() > 5
+    assert 0 < hpipe.loglik(model, exact) - hpipe.loglik(model, tree) < 3000 * 5e-4
+
+
+def test_halos_bring_kriging_beside_a_cut_near_to_dense_algebra(rng):
+    model, sites = hpipe.Model(hpipe.Matern(1, 0.3, 2.5), 1e-6, 0.0), rng.random((1500, 2))
+    values = oracle.draw(model, sites, rng)
+    obs = hpipe.prepare((sites, values), method=hpipe.Separators(1.5, 512, subtree=400))
+    axis, cut = obs._store.manifest.outline.split(0)
+    targets = rng.random((200, 2))
+    targets[:, axis] = cut + rng.normal(0, 0.005, 200)
+    cross, prior = (
+        oracle.covariance(model.kernel, sites, targets),
+        oracle.covariance(model.kernel, targets),
+    )
+    mean, spread = oracle.dense(model, sites, values).posterior(cross, prior, np.zeros((200, 0)))
+    with_halos = hpipe.krige(model, obs, targets).prediction.values
+    manifest = obs._store.manifest
+    bare = dataclasses.replace(manifest, header=dataclasses.replace(manifest.header, halo=0))
+    without = hpipe.krige(model, hpipe.Observations(Store(obs._store.place, bare)), targets)
+    errors = [
+        np.std((found - mean) / np.sqrt(np.diag(spread)))
+        for found in (with_halos, without.prediction.values)
+    ]
+    assert errors[0] < errors[1] / 2

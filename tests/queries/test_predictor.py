@@ -55,9 +55,9 @@ def test_covariances_across_leaves_are_those_of_the_trees_own_law(method, rng):
     sites, targets = cloudy(rng, 500), rng.random((30, 2))
     values = oracle.draw(MODEL, sites, rng)
     obs = hpipe.prepare((sites, values), method=method)
-    k = tree_oracle.implied(obs._store, MODEL.kernel, sites, targets)
-    dense = oracle.dense(MODEL, sites, values, k[:500, :500])
-    spread = dense.posterior(k[:500, 500:], k[500:, 500:], np.ones((30, 1)))[1]
+    dense = oracle.dense(MODEL, sites, values, tree_oracle.implied(obs._store, MODEL.kernel, sites))
+    law = tree_oracle.with_targets(obs._store, MODEL.kernel, sites, targets, MODEL.nugget)
+    spread = dense.posterior(*law, np.ones((30, 1)))[1]
     predictor = hpipe.point_predictor(MODEL, obs, method="tree")
     assert_allclose([predictor.covariance(one, targets) for one in targets], spread, atol=1e-7)
 

@@ -14,14 +14,14 @@ import math
 from hpipe.arrays import Floats
 from hpipe.engine.primitives.blas import cross_product, product
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store, store_transposed
-from hpipe.engine.primitives.tiles import HAS_REGISTERS, add_tiles
-from hpipe.engine.primitives.views import block, turned, upside_down
+from hpipe.engine.primitives.tiles import FULL, LOWER_LEFT, UPPER_PART, add_tiles
+from hpipe.engine.primitives.views import block, transposed, turned, upside_down
 from hpipe.jit import compiled
 
-#: Matrices up to this size stay in the cache, and are done in tiles.
-_SMALL = 320
-#: Within a panel of so many rows, each strip gathers from those above it in one go.
-_PANEL = 128 if HAS_REGISTERS else WIDTH
+#: Products of up to so many columns are done in tiles, and larger ones by BLAS and its threads.
+_SMALL = 1024
+#: Within a panel of so many rows, each strip gathers from those before it in one go.
+_PANEL = 128
 
 
 @compiled
@@ -33,11 +33,28 @@ def assign(out: Floats, scale: float, source: Floats) -> None:
 
 
 @compiled
-def assign_transposed(out: Floats, scale: float, source: Floats) -> None:
-    """out = scale·sourceᵀ."""
+def add_transposed(out: Floats, keep: float, scale: float, source: Floats) -> None:
+    """out = keep·out + scale·sourceᵀ. If keep is 0, `out` may hold anything."""
     for i in range(0, out.shape[0], WIDTH):
         for j in range(0, out.shape[1], WIDTH):
-            store_transposed(out, i, j, scale, source)
+            store_transposed(out, i, j, keep, scale, source)
+
+
+@compiled
+def assign_transposed(out: Floats, scale: float, source: Floats) -> None:
+    """out = scale·sourceᵀ."""
+    add_transposed(out, 0.0, scale, source)
+
+
+@compiled
+def mirror(square: Floats) -> None:
+    """Copy the upper triangle to the lower."""
+    for i in range(0, len(square), WIDTH):
+        height = min(WIDTH, len(square) - i)
+        assign_transposed(block(square, i, 0, height, i), 1.0, block(square, 0, i, i, height))
+        for j in range(i, i + height):
+            for k in range(i, j):
+                square[j, k] = square[k, j]
 
 
 @compiled
@@ -53,27 +70,29 @@ def assign_diagonal(out: Floats, value: float) -> None:
 @compiled
 def update_upper(out: Floats, keep: float, scale: float, left: Floats, right: Floats) -> None:
     """out = keep·out + scale·leftᵀ·right, on and above the diagonal. Below it is scratch."""
-    rows, columns = out.shape
-    if HAS_REGISTERS and columns <= _SMALL:
-        add_tiles(out, keep, scale, left, right, rows > 0)
+    (rows, columns), depth = out.shape, len(left)
+    if columns <= _SMALL:
+        add_tiles(out, keep, scale, left, right, UPPER_PART)
         return
-    depth = max(left.shape[0], 1)
-    # OpenBLAS multiplies small blocks without repacking them, which wins until they leave the
-    # cache.
-    strip, span, layer = (24, 576, 64) if columns <= 1000 else (96, columns, depth)
-    for k in range(0, depth, layer):
-        thickness = min(layer, left.shape[0] - k)
-        for j in range(0, columns, span):
-            end = min(j + span, columns)
-            for i in range(0, min(end, rows), strip):
-                height, first = min(strip, rows - i), max(i, j)
-                cross_product(
-                    block(out, i, first, height, end - first),
-                    1.0 if k else keep,
-                    scale,
-                    block(left, k, i, thickness, height),
-                    block(right, k, first, thickness, end - first),
-                )
+    for i in range(0, rows, 96):
+        height = min(96, rows - i)
+        strip, rest = block(left, 0, i, depth, height), block(right, 0, i, depth, columns - i)
+        cross_product(block(out, i, i, height, columns - i), keep, scale, strip, rest)
+
+
+@compiled
+def multiply(out: Floats, keep: float, scale: float, left: Floats, right: Floats) -> None:
+    """out = keep·out + scale·left·right, for keep 0 or 1."""
+    if max(out.shape[1], len(right)) <= _SMALL:
+        add_tiles(out, keep, scale, transposed(left), right, FULL)
+    else:
+        product(out, keep, scale, left, right)
+
+
+@compiled
+def lower_times(out: Floats, lower: Floats, right: Floats) -> None:
+    """out = lowerᵀ·right on and above the diagonal, for a lower triangle with zeros above it."""
+    add_tiles(out, 0.0, 1.0, lower, right, LOWER_LEFT)
 
 
 @compiled
@@ -114,15 +133,9 @@ def solve_transposed(root: Floats, x: Floats) -> None:
     for i in range(0, n, WIDTH):
         height = min(WIDTH, n - i)
         strip, since = block(x, i, 0, height, columns), i % _PANEL
-        if HAS_REGISTERS and since:
-            add_tiles(
-                strip,
-                1.0,
-                -1.0,
-                block(root, i - since, i, since, height),
-                block(x, i - since, 0, since, columns),
-                n < 0,
-            )
+        if since:
+            earlier = block(x, i - since, 0, since, columns)
+            add_tiles(strip, 1.0, -1.0, block(root, i - since, i, since, height), earlier, FULL)
         _substitute(block(root, i, i, height, height), strip)
         done = i + WIDTH
         half = done & -done
@@ -140,11 +153,15 @@ def solve(root: Floats, x: Floats) -> None:
     for done in range(WIDTH, n + WIDTH, WIDTH):
         first = n - done
         height = WIDTH + min(first, 0)
-        last = first + WIDTH - 1
+        last, since = first + WIDTH - 1, (done - WIDTH) % _PANEL
+        if since:
+            top, later = max(first, 0), block(x, last + 1, 0, since, columns)
+            coupling = transposed(block(root, top, last + 1, height, since))
+            add_tiles(block(x, top, 0, height, columns), 1.0, -1.0, coupling, later, FULL)
         _substitute(turned(root, last, height), upside_down(x, last, height))
         half = done & -done
         ahead = min(half, first)
-        if ahead > 0:
+        if ahead > 0 and half >= _PANEL:
             coupling = block(root, first - ahead, first, ahead, half)
             solved = block(x, first, 0, half, columns)
             product(block(x, first - ahead, 0, ahead, columns), 1.0, -1.0, coupling, solved)
@@ -177,9 +194,9 @@ def cholesky(a: Floats) -> float:
     for i in range(0, n, WIDTH):
         height = min(WIDTH, n - i)
         corner, since = block(a, i, i, height, height), i % _PANEL
-        if HAS_REGISTERS and since:
+        if since:
             earlier = block(a, i - since, i, since, columns - i)
-            add_tiles(block(a, i, i, height, columns - i), 1.0, -1.0, earlier, earlier, n < 0)
+            add_tiles(block(a, i, i, height, columns - i), 1.0, -1.0, earlier, earlier, FULL)
         logdet += _cholesky_corner(corner)
         if math.isnan(logdet):
             break

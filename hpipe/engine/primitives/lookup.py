@@ -8,11 +8,13 @@ remaining bits are its place in it, so a lookup needs no square root, logarithm 
 from __future__ import annotations
 
 import functools
+import sys
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
 from hpipe.arrays import Floats
 from hpipe.engine.primitives.simd import (
@@ -23,12 +25,15 @@ from hpipe.engine.primitives.simd import (
     VECTOR,
     WIDTH,
     intrinsic,
-    transpose,
+    load_transposed,
 )
 
 _OCTAVES, _BITS = 128, 4
 PIECES = 2 * _OCTAVES << _BITS
 _FIRST_PIECE = (1023 - _OCTAVES) << _BITS
+QUEUE, _QUEUE = 256, types.CPointer(types.int64)
+#: Which 16 bits of a double hold its sign, its exponent and the first _BITS of its mantissa.
+_TOP_WORD = 3 if sys.byteorder == "little" else 0
 _PLACES = np.cos(np.pi * (np.arange(WIDTH) + 0.5) / WIDTH) / 2
 
 
@@ -51,32 +56,103 @@ def tabulate(samples: Floats, at_zero: float) -> Floats:
     return table
 
 
+def _emit_polynomials(builder: Any, table: Any, pieces: list[Any], bits: Any) -> Any:
+    """Emit each lane's piece at its own place, by Estrin's scheme."""
+    starts = [builder.gep(table, [builder.shl(piece, INT64(3))]) for piece in pieces]
+    terms = load_transposed(builder, starts)
+    fraction = builder.and_(builder.shl(bits, _integers(_BITS)), _integers((1 << 52) - 1))
+    one_to_two = builder.bitcast(builder.or_(fraction, _integers(1023 << 52)), VECTOR)
+    power = builder.fsub(one_to_two, ir.Constant(VECTOR, [1.5] * WIDTH))
+    while len(terms) > 1:
+        terms = [
+            builder.fadd(builder.fmul(high, power, flags=["contract"]), low, flags=["contract"])
+            for low, high in zip(terms[::2], terms[1::2], strict=True)
+        ]
+        power = builder.fmul(power, power)
+    return terms[0]
+
+
+def _integers(value: int) -> Any:
+    return ir.Constant(INTEGERS, [value] * WIDTH)
+
+
+def _emit_clamp(builder: Any, squared: Any) -> Any:
+    """Emit the bits of the squared distances, held to those that the table covers."""
+    for order, end in ((">", 2.0**-_OCTAVES), ("<", 0.999 * 2.0**_OCTAVES)):
+        limit = ir.Constant(VECTOR, [end] * WIDTH)
+        squared = builder.select(builder.fcmp_ordered(order, squared, limit), squared, limit)
+    return builder.bitcast(squared, INTEGERS)
+
+
+def _emit_table(context: Any, builder: Any, kind: Any, tables: Any, which: Any) -> Any:
+    """Emit where piece 0 of the whole range of doubles would lie."""
+    data = context.make_array(kind)(context, builder, tables).data
+    start = builder.sub(builder.mul(which, INT64(PIECES * WIDTH)), INT64(_FIRST_PIECE * WIDTH))
+    return builder.gep(data, [start])
+
+
 @intrinsic
 def look_up(_typing: Any, tables: Any, which: Any, squared: Any) -> Any:
     """Return the function that tables[which] holds, at eight squared distances."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def integers(value: int) -> Any:
-            return ir.Constant(INTEGERS, [value] * WIDTH)
-
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        table = builder.gep(data, [builder.mul(values[1], INT64(PIECES * WIDTH))])
-        bits = builder.bitcast(values[2], INTEGERS)
-        piece = builder.sub(builder.lshr(bits, integers(52 - _BITS)), integers(_FIRST_PIECE))
-        for beyond, end in (("<", integers(0)), (">", integers(PIECES - 1))):
-            piece = builder.select(builder.icmp_signed(beyond, piece, end), end, piece)
-        starts = builder.shl(piece, integers(3))
-        rows = []
-        for lane in range(WIDTH):
-            address = builder.gep(table, [builder.extract_element(starts, INT32(lane))])
-            rows.append(builder.load(builder.bitcast(address, VECTOR.as_pointer()), align=8))
-        fraction = builder.and_(builder.shl(bits, integers(_BITS)), integers((1 << 52) - 1))
-        one_to_two = builder.bitcast(builder.or_(fraction, integers(1023 << 52)), VECTOR)
-        place = builder.fsub(one_to_two, ir.Constant(VECTOR, [1.5] * WIDTH))
-        *lower, result = transpose(builder, rows)
-        for coefficient in reversed(lower):
-            scaled = builder.fmul(result, place, flags=["contract"])
-            result = builder.fadd(scaled, coefficient, flags=["contract"])
-        return result
+        bits = _emit_clamp(builder, values[2])
+        every = builder.lshr(bits, _integers(52 - _BITS))
+        pieces = [builder.extract_element(every, INT32(lane)) for lane in range(WIDTH)]
+        table = _emit_table(context, builder, signature.args[0], *values[:2])
+        return _emit_polynomials(builder, table, pieces, bits)
 
     return LANES(tables, types.int64, LANES), emit
+
+
+@intrinsic
+def new_queue(_typing: Any) -> Any:
+    """Return room on the stack for QUEUE squared distances.
+
+    A loop that queues a row of them, and another that looks them up, are twice as fast as one
+    that does both: each piece is then found by one scalar load.
+    """
+
+    def emit(_context: Any, builder: Any, _signature: Any, _values: Any) -> Any:
+        room = cgutils.alloca_once(builder, INTEGERS, size=QUEUE // WIDTH)
+        return builder.bitcast(room, INT64.as_pointer())
+
+    return _QUEUE(), emit
+
+
+@intrinsic
+def enqueue(_typing: Any, queue: Any, at: Any, squared: Any) -> Any:
+    """Put eight squared distances into the queue, from this place on."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), INTEGERS.as_pointer())
+        builder.store(_emit_clamp(builder, values[2]), address, align=8)
+
+    return types.none(_QUEUE, types.int64, LANES), emit
+
+
+@intrinsic
+def queued(_typing: Any, queue: Any, at: Any) -> Any:
+    """Return eight squared distances from this place in the queue on. None is zero."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), VECTOR.as_pointer())
+        return builder.load(address, align=8)
+
+    return LANES(_QUEUE, types.int64), emit
+
+
+@intrinsic
+def look_up_queued(_typing: Any, tables: Any, which: Any, queue: Any, at: Any) -> Any:
+    """`look_up`, for the eight squared distances from this place in the queue on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(values[2], [values[3]])
+        bits = builder.load(builder.bitcast(first, INTEGERS.as_pointer()), align=8)
+        words = builder.bitcast(first, ir.IntType(16).as_pointer())
+        tops = (builder.gep(words, [INT64(4 * lane + _TOP_WORD)]) for lane in range(WIDTH))
+        pieces = [builder.zext(builder.load_atomic(top, "unordered", 2), INT64) for top in tops]
+        table = _emit_table(context, builder, signature.args[0], *values[:2])
+        return _emit_polynomials(builder, table, pieces, bits)
+
+    return LANES(tables, types.int64, _QUEUE, types.int64), emit

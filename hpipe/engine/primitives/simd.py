@@ -14,9 +14,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import models, overload, register_model
 
+from hpipe.jit.target import has_feature
+
 intrinsic: Any = _intrinsic
 
 WIDTH = 8
+#: The values in one register, or in the pair that does the same work on ARM.
+NATIVE = WIDTH if has_feature("avx512f") else WIDTH // 2
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR = ir.VectorType(DOUBLE, WIDTH)
 INTEGERS = ir.VectorType(INT64, WIDTH)
@@ -44,12 +48,14 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
 
 def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     """Emit a pick of lanes from two vectors laid end to end."""
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, WIDTH), order))
+    return builder.shuffle_vector(
+        first, second, ir.Constant(ir.VectorType(INT32, len(order)), order)
+    )
 
 
-def transpose(builder: Any, rows: list[Any]) -> list[Any]:
-    """Emit the transpose of eight vectors."""
-    for step in (1, 2, 4):
+def transpose(builder: Any, rows: list[Any], steps: tuple[int, ...] = (1, 2, 4)) -> list[Any]:
+    """Emit the transpose of eight vectors, by swapping blocks of each of these sizes."""
+    for step in steps:
         low = [(lane ^ step) + WIDTH if lane & step else lane for lane in range(WIDTH)]
         high = [lane + WIDTH if lane & step else lane ^ step for lane in range(WIDTH)]
         rows = [
@@ -59,13 +65,69 @@ def transpose(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def emit_repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
-    return _shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * WIDTH)
+def load_transposed(builder: Any, addresses: list[Any]) -> list[Any]:
+    """Emit the transpose of the eight vectors at these addresses. Loads do the largest swap."""
+    half = ir.VectorType(DOUBLE, WIDTH // 2).as_pointer()
+
+    def part(row: int, which: int) -> Any:
+        return builder.load(
+            builder.gep(builder.bitcast(addresses[row], half), [INT64(which)]), align=8
+        )
+
+    rows = [
+        _shuffle(builder, part(row, which), part(row + 4, which), list(range(WIDTH)))
+        for which in (0, 1)
+        for row in range(4)
+    ]
+    return transpose(builder, rows, (1, 2))
 
 
-def emit_reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> tuple[Any, Any]:
-    """Emit the address of matrix[row, column], and the mask of lanes inside the matrix."""
+def emit_repeat(builder: Any, scalar: Any, width: int = WIDTH) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, scalar, INT32(0)), empty, [0] * width)
+
+
+def emit_count(builder: Any, count: Any, width: int) -> tuple[Any, Any]:
+    """Emit the mask of the first so many lanes, and whether that is all of them."""
+    lane = ir.Constant(ir.VectorType(INT64, width), list(range(width)))
+    mask = builder.icmp_signed("<", lane, emit_repeat(builder, count, width))
+    return mask, builder.icmp_signed(">=", count, INT64(width))
+
+
+def emit_load_first(builder: Any, address: Any, count: tuple[Any, Any] | None) -> Any:
+    """Emit a load of the lanes that `emit_count` gave, or of all. The others are zero."""
+    if count is None:
+        return builder.load(address, align=8)
+    kind = address.type.pointee
+    name, zeros = f"llvm.masked.load.v{kind.count}f64.p0", ir.Constant(kind, [0.0] * kind.count)
+    return call(builder, name, kind, address, INT32(8), count[0], zeros)
+
+
+def emit_store_first(builder: Any, address: Any, count: tuple[Any, Any] | None, value: Any) -> None:
+    """Emit a store of those lanes. Without AVX-512 a mask is slow, so it is a last resort."""
+    if count is None:
+        builder.store(value, address, align=8)
+        return
+    masked = (
+        f"llvm.masked.store.v{value.type.count}f64.p0",
+        ir.VoidType(),
+        value,
+        address,
+        INT32(8),
+        count[0],
+    )
+    if NATIVE == WIDTH:
+        call(builder, *masked)
+        return
+    with builder.if_else(count[1], likely=True) as (whole, part):
+        with whole:
+            builder.store(value, address, align=8)
+        with part:
+            call(builder, *masked)
+
+
+def _emit_reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) -> tuple[Any, Any]:
+    """Emit the address of matrix[row, column], and the count of lanes inside the matrix."""
     row, column = place
     array = context.make_array(kind)(context, builder, matrix)
     rows, columns = cgutils.unpack_tuple(builder, array.shape)
@@ -74,19 +136,15 @@ def emit_reach(context: Any, builder: Any, kind: Any, matrix: Any, *place: Any) 
     address = builder.bitcast(builder.gep(start, [column]), VECTOR.as_pointer())
     inside = builder.icmp_signed("<", row, rows)
     count = builder.select(inside, builder.sub(columns, column), INT64(0))
-    lane = ir.Constant(INTEGERS, list(range(WIDTH)))
-    return address, builder.icmp_signed("<", lane, emit_repeat(builder, count))
+    return address, emit_count(builder, count, WIDTH)
 
 
 def emit_load(context: Any, builder: Any, kind: Any, *place: Any) -> Any:
-    address, mask = emit_reach(context, builder, kind, *place)
-    zeros = ir.Constant(VECTOR, [0.0] * WIDTH)
-    return call(builder, "llvm.masked.load.v8f64.p0", VECTOR, address, INT32(8), mask, zeros)
+    return emit_load_first(builder, *_emit_reach(context, builder, kind, *place))
 
 
 def emit_store(context: Any, builder: Any, kind: Any, value: Any, *place: Any) -> None:
-    address, mask = emit_reach(context, builder, kind, *place)
-    call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, INT32(8), mask)
+    emit_store_first(builder, *_emit_reach(context, builder, kind, *place), value)
 
 
 @intrinsic
@@ -110,22 +168,28 @@ def store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_transposed(_typing: Any, out: Any, row: Any, column: Any, scale: Any, source: Any) -> Any:
-    """Set the 8 by 8 block of `out` at (row, column) from scale·sourceᵀ, as far as its edges."""
+def store_transposed(
+    _typing: Any, out: Any, row: Any, column: Any, keep: Any, scale: Any, source: Any
+) -> Any:
+    """Set the 8 by 8 block at (row, column) to keep·out + scale·sourceᵀ, as far as its edges."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target, i, j, factor, origin = values
+        target, i, j, keep, factor, origin = values
+        kinds, kept = signature.args, builder.fcmp_ordered("!=", keep, DOUBLE(0))
         rows = [
-            emit_load(context, builder, signature.args[4], origin, builder.add(j, INT64(k)), i)
+            emit_load(context, builder, kinds[5], origin, builder.add(j, INT64(k)), i)
             for k in range(WIDTH)
         ]
         for k, vector in enumerate(transpose(builder, rows)):
-            scaled = builder.fmul(vector, emit_repeat(builder, factor))
-            emit_store(
-                context, builder, signature.args[0], scaled, target, builder.add(i, INT64(k)), j
+            place = (target, builder.add(i, INT64(k)), j)
+            new = builder.fmul(vector, emit_repeat(builder, factor))
+            old = builder.fmul(
+                emit_load(context, builder, kinds[0], *place), emit_repeat(builder, keep)
             )
+            total = builder.select(kept, builder.fadd(new, old), new)
+            emit_store(context, builder, kinds[0], total, *place)
 
-    return types.none(out, types.int64, types.int64, types.float64, source), emit
+    return types.none(out, types.int64, types.int64, types.float64, types.float64, source), emit
 
 
 @intrinsic

@@ -68,6 +68,20 @@ def block(_typing: Any, whole: Any, top: Any, left: Any, rows: Any, columns: Any
 
 
 @intrinsic
+def rows_from(_typing: Any, whole: Any, top: Any, rows: Any) -> Any:
+    """Return whole[top : top + rows], whatever its strides."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row, columns, _ = _row(context, builder, signature.args[0], *values[:2])
+        strides = context.make_array(signature.args[0])(context, builder, values[0]).strides
+        return _view(
+            context, builder, row, (values[2], columns), *cgutils.unpack_tuple(builder, strides)
+        )
+
+    return _MATRIX(whole, types.int64, types.int64), emit
+
+
+@intrinsic
 def upside_down(_typing: Any, whole: Any, last: Any, rows: Any) -> Any:
     """Return whole[last : last - rows : -1]."""
 
@@ -88,3 +102,25 @@ def turned(_typing: Any, whole: Any, last: Any, size: Any) -> Any:
         return _view(context, builder, corner, [values[2]] * 2, INT64(-8), builder.neg(step))
 
     return _MATRIX(whole, types.int64, types.int64), emit
+
+
+@intrinsic
+def transposed(_typing: Any, whole: Any) -> Any:
+    """Return wholeᵀ, for scalar access and as the left factor of `add_tiles`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, values[0])
+        shape, steps = (cgutils.unpack_tuple(builder, one) for one in (array.shape, array.strides))
+        return _view(context, builder, array.data, shape[::-1], *steps[::-1])
+
+    return _MATRIX(whole), emit
+
+
+@intrinsic
+def index_of(_typing: Any, number: Any) -> Any:
+    """Return an index as unsigned, so that numba does not test it for counting from the end."""
+
+    def emit(_context: Any, _builder: Any, _signature: Any, values: Any) -> Any:
+        return values[0]
+
+    return types.uint64(types.int64), emit

@@ -6,7 +6,6 @@ tree, separators run through them too, so that dense targets show no seams betwe
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,10 @@ def joint_store(
             place, generation, base["header"], method, census, sample, stream
         )
         return finish(
-            place, Manifest(**{one.name: entries[one.name] for one in dataclasses.fields(Manifest)})
+            place,
+            Manifest(
+                **{name: one for name, one in entries.items() if name not in ("outline", "version")}
+            ),
         )
 
 
@@ -99,7 +101,8 @@ def _method_for(
     methods.check_method(method)
     if method == "auto" and known is not None:
         outgrown = size > 1.5 * max(known.n_sites, methods.AUTO_EXACT_SITES)
-        method = "precise" if isinstance(known.method, methods.Exact) and outgrown else known.method
+        precise = (methods.PRESETS if known.version > 1 else methods.FIRST_PRESETS)["precise"]
+        method = precise if isinstance(known.method, methods.Exact) and outgrown else known.method
     return methods.resolve(method, size, dimensions)
 
 

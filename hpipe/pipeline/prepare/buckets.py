@@ -18,7 +18,7 @@ from hpipe.store.manifest import Header
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, write_part
 from hpipe.store.place import Place
 from hpipe.tree.methods import HODLR
-from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey
+from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey, join
 from hpipe.tree.tree import INNER, OPEN, Tree, single_leaf
 from hpipe.tree.twins import mark_twins
 
@@ -112,20 +112,21 @@ class Builder:
         return table[starts[np.argmax(differs)], : self._d] if differs.any() else None
 
     def post(self, bucket: int, brief: Brief) -> None:
-        """Leave a bucket's given points where its task will find them."""
-        self._put(f"given{bucket}", np.column_stack(brief.given))
+        """Leave a bucket's given points and its rim where its task will find them."""
+        self._put(f"given{bucket}", np.column_stack(join([brief.given, brief.rim])))
 
-    def write_bucket(self, bucket: int, cell: Floats, taken: Ints) -> Written:
+    def write_bucket(self, bucket: int, cell: Floats, n_given: int, taken: Ints) -> Written:
         """Plan a bucket's subtree and write it."""
         d, table = self._d, self._get(f"rows{bucket}")
         posted, sites = self._get(f"given{bucket}", d + 3), self._get(f"sites{bucket}", 4)
-        given = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
+        borrowed = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
+        given, rim = map(borrowed.pick, np.split(np.arange(len(posted)), [n_given]))
         starts, counts = sites[:, :2].T.astype(np.int64)
         places = self.header.shape.planned(table[starts, :d])
         planned = self.planner.plan_bucket(
-            bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, taken)
+            bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, rim, taken)
         )
-        given_counts, given_rows = self._fetch(given.origins)
+        given_counts, given_rows = self._fetch(borrowed.origins)
         own = planned.origins[len(posted) :, 1]
         own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
         own_rows = table.take(rows_of(np.append(starts, 0)[own], own_counts), axis=0)
@@ -175,12 +176,11 @@ class Builder:
 
 def cost_of(tree: Tree) -> tuple[int, ...]:
     """Return a part's costs, as the manifest lists them. Operations count triangles as halves."""
-    nodes = tree.nodes[
-        (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
-    ]
+    distinct = (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
+    nodes, u = tree.nodes[distinct], tree.n_used[distinct].astype(float)
     s, b = nodes["n_own"].astype(float), nodes["n_given"].astype(float)
-    condition = (s + b) ** 3 / 3 + 2 * s * b * b + s * s * b
-    eliminate = (s**3 + 2 * s * s * b + s * b * b) * (nodes["kind"] == INNER)
+    condition = (s + u) ** 3 / 3 + 2 * s * u * u + s * s * u
+    eliminate = (s**3 + s * s * (u + b) + s * b * b) * (nodes["kind"] == INNER)
     return len(tree.points), int((condition + eliminate).sum()), int((s + b).max()), *lengths(tree)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -48,6 +49,7 @@ def build_parts(
         census.n_sites,
         n_observed,
     )
+    header = dataclasses.replace(header, halo=planner.halo)
     builder = Builder(place, generation, header, planner, len(census.patterns))
     where: Where = "anywhere" if len(outline) > 1 else "caller"
 
@@ -75,7 +77,7 @@ def build_parts(
         for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
             if isinstance(plan, Brief):
                 builder.post(part, plan)
-                yield Builder.write_bucket, part, plan.cell, plan.taken
+                yield Builder.write_bucket, part, plan.cell, len(plan.given.places), plan.taken
             else:
                 yield Builder.write_top, part, plan
         yield Builder.write_sample, SAMPLE, np.vstack([one.sample for one in found.values()])
@@ -86,6 +88,7 @@ def build_parts(
     dropped = dict(census.dropped) | {COPIES: census.n_sites - n_sites}
     conflicts = [one.conflict for one in found.values() if one.conflict is not None]
     return {
+        "header": header,
         "method": method,
         "generation": generation,
         "n_sites": n_sites,

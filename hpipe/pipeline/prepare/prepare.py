@@ -148,7 +148,6 @@ def prepare(
             dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
             write_labels(place, generation, sites.labels, dates)
             manifest = Manifest(
-                header=header,
                 naming=naming,
                 fingerprint=fingerprint,
                 n_replicates=sites.n_replicates,

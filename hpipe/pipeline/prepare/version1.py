@@ -22,25 +22,15 @@ from hpipe.store.store import Store
 from hpipe.tree import methods
 
 _SUBTREE = 20_480
-_PRESETS: dict[str, dict[str, Any]] = {
-    "fast": {"type": "separators", "width": 1.0, "cap": 128, "subtree": _SUBTREE},
-    "balanced": {"type": "separators", "width": 2.2, "cap": 384, "subtree": _SUBTREE},
-    "precise": {"type": "separators", "width": 3.0, "cap": 768, "subtree": _SUBTREE},
-    "exact": {"type": "exact"},
-    "chen-stein": {"type": "chen-stein", "rank": 125, "subtree": _SUBTREE},
-    "hodlr": {"type": "hodlr", "tol": 1e-12},
-}
 
 
 def method_table(method: str | methods.Method, n_sites: int, n_replicates: int) -> dict[str, Any]:
     """Return the method that this option stood for."""
     if method == "auto":
         method = "exact" if n_sites <= 4_000 else "balanced"
-    if isinstance(method, str):
-        table = dict(_PRESETS.get(method, {}))
-    else:
-        keys = ("type", "width", "cap", "rank", "tol", "subtree")
-        table = {key: one for key, one in methods.to_table(method).items() if key in keys}
+    table = methods.to_table(methods.FIRST_PRESETS[method] if isinstance(method, str) else method)
+    if isinstance(method, str) and "subtree" in table:
+        table["subtree"] = _SUBTREE
     if n_replicates > 256 and "subtree" in table:
         table["subtree"] = min(table["subtree"], max(_SUBTREE * 256 // n_replicates, 64))
     return table

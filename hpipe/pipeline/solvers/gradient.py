@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpipe.engine.contraction import Slopes
 from hpipe.engine.front import NOISE_FLOOR
-from hpipe.engine.gradient import Slopes
 from hpipe.engine.kernels import JITTER
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.model.gradient import Derivatives, chain_rule
@@ -59,7 +59,7 @@ def _noise_gradient(
     tree, jitter, pooled = posed.part.tree, posed.kernel.jitter, posed.pooled
     own = slice(posed.first_own, None)
     latent = np.zeros(len(tree.points), dtype=bool)
-    latent[tree.n_given :] = np.repeat(tree.nodes["kind"] == INNER, tree.nodes["n_own"])
+    latent[tree.n_borrowed :] = np.repeat(tree.nodes["kind"] == INNER, tree.nodes["n_own"])
     floored = latent & (pooled.noise - jitter < NOISE_FLOOR * jitter)
     by_point = ((slopes.weights**2).sum(axis=1) - r * slopes.precisions) / 2
     by_jitter = (

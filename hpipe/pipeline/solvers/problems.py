@@ -88,7 +88,7 @@ class Posed:
     #: The messages of the part's children.
     children: Sequence[Message]
     pooled: Pooled
-    #: The part's rows that this pass observes, and how many of them belong to parts above.
+    #: The part's rows that this pass observes, and how many of them belong to other parts.
     rows: Ints
     first_own: int
     #: By observed row: the regressors, s(x), and the columns and noise once divided by it.
@@ -107,7 +107,9 @@ class Posed:
         """The engine's algebra, on the stored tree."""
         at_sites = self.data.noise[self.part.counts > 0]
         even = bool((at_sites == at_sites[:1]).all())
-        return TreeProblem(self.part.tree, self.kernel, self.data, self.children, even)
+        tree, header = self.part.tree, self.header
+        places = header.shape.planned(tree.points)
+        return TreeProblem(tree, self.kernel, self.data, self.children, even, places, header.halo)
 
     @property
     def ids(self) -> Ints:
@@ -124,7 +126,10 @@ class Posed:
 
     def own_sites(self) -> tuple[Ints, Sums]:
         """Return the part's own observed points, and the sums of all but their covariance."""
-        first, shape = self.part.tree.n_given, (self.regressors.shape[1] + 1, self.table.shape[1])
+        first, shape = (
+            self.part.tree.n_borrowed,
+            (self.regressors.shape[1] + 1, self.table.shape[1]),
+        )
         points = first + np.flatnonzero(np.isfinite(self.data.noise[first:]))
         return points, self.sums(np.zeros(shape), 0.0)
 

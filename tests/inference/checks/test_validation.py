@@ -6,7 +6,7 @@ import hpipe
 from hpipe.pipeline.solvers.problems import Fold
 from tests import oracle
 from tests.examples import METHODS, MODEL, cloudy
-from tests.tree_oracle import from_conditionals, read_plan
+from tests.tree_oracle import from_conditionals, read_plan, with_targets
 
 LINEAR = hpipe.Model(MODEL.kernel, 0.05, "linear")
 
@@ -49,12 +49,15 @@ def test_block_hold_out_matches_dense_algebra(method, rng):
     y = oracle.draw(MODEL, sites, rng, 1)
     obs = hpipe.prepare((sites, y[:, 0]), method=method)
     found = hpipe.cross_validate(LINEAR, obs, blocks=0.2, folds=3, seed=1).compute()
-    k = from_conditionals(read_plan(obs._store), MODEL.kernel, sites) + 0.05 * np.eye(400)
+    k = from_conditionals(read_plan(obs._store), MODEL.kernel, sites)
     for number in range(3):
         hidden = np.flatnonzero(Fold(0.2, 3, number, 1).holds(sites, obs._store.manifest.header))
-        mean, sd = predicted_without(hidden, k, y, oracle.regressors("linear", sites), 0)
+        rest = np.delete(np.arange(400), hidden)
+        dense = oracle.dense(LINEAR, sites[rest], y[rest], k[np.ix_(rest, rest)])
+        law = with_targets(obs._store, MODEL.kernel, sites[rest], sites[hidden], 0.05)
+        mean, spread = dense.posterior(*law, oracle.regressors("linear", sites[hidden]))
         assert_allclose(found.prediction[hidden], mean, atol=2e-6)
-        assert_allclose(found.sd[hidden], sd, rtol=1e-6)
+        assert_allclose(found.sd[hidden], np.sqrt(np.diag(spread) + 0.05), rtol=1e-6)
     assert hpipe.scores(found)["n"] == 400
     assert (
         hpipe.scores(found)["rmse"] > 1.2 * hpipe.scores(hpipe.cross_validate(LINEAR, obs))["rmse"]
