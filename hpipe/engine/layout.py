@@ -66,6 +66,7 @@ class Purpose(enum.Enum):
     PRIOR_DRAWS = enum.auto()
     POSTERIOR_DRAWS = enum.auto()
     FUNCTIONALS = enum.auto()
+    OMISSIONS = enum.auto()
 
 
 _ALL_LATENT = (Purpose.PRIOR_DRAWS, Purpose.POSTERIOR_DRAWS, Purpose.FUNCTIONALS)
@@ -121,7 +122,7 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
         UPPER: (u, g, scratch),
         ROOT: (s, s, scratch),
         VALUES: (g, c, scratch),
-        WHITE: (s, c, scratch),
+        WHITE: (s, c, index if purpose is Purpose.OMISSIONS else scratch),
     }
     if purpose is Purpose.PREDICTION:
         matrices |= {TALL: (g, BATCH, scratch), TALLER: (b, BATCH, scratch)}
@@ -133,7 +134,7 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
         return np.where(np.bincount(twins)[twins] > 1, otherwise.max() + 1 + twins, otherwise)
 
     revisited = purpose not in (Purpose.LIKELIHOOD, Purpose.FUNCTIONALS)
-    factors = twins if purpose is Purpose.GRADIENT else shared(scratch)
+    factors = twins if purpose in (Purpose.GRADIENT, Purpose.OMISSIONS) else shared(scratch)
     matrices |= {
         ROOT: (s, s, factors),
         WHITENER: (s, n, factors),

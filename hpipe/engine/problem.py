@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hpipe.arrays import Floats, Ints
+from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.contraction import Slopes
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import downward_pass
@@ -32,8 +32,10 @@ from hpipe.engine.layout import (
     posterior_room,
     work_for,
 )
+from hpipe.engine.omissions import change_at_root
 from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
+from hpipe.engine.repeats import gram_of
 from hpipe.engine.upward import upward_pass
 from hpipe.errors import NumericalError
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree, locate
@@ -92,8 +94,8 @@ class TreeProblem:
     kernel: Covariance
     data: Data
     children: Sequence[Message]
-    #: Whether every site is observed, and all with the same noise.
-    even: bool
+    #: Which points are sites, and not landmarks.
+    sited: Flags
     #: The points in planning coordinates, and the size of each leaf's halo.
     places: Floats
     halo: int
@@ -108,6 +110,27 @@ class TreeProblem:
             Purpose.FUNCTIONALS if latent else Purpose.LIKELIHOOD, full_rows
         )
         return _message_of(work), gram, logdet
+
+    def messages_without(
+        self, missing: Flags, columns: list[Ints], p: int
+    ) -> list[tuple[Message, Floats, float]]:
+        """Return a subtree's `message` for each of some patterns that lack a few of its points.
+
+        Each pattern has its own columns, p regressors first, and all regressors lead the data's.
+        """
+        work, gram, logdet = self._upward(Purpose.OMISSIONS, p * len(columns))
+        (precision, load), width = _message_of(work), max(map(len, columns))
+        padded = np.array([np.resize(own, width) for own in columns])
+        change = change_at_root(
+            self.tree, work, missing, padded, self.data.noise, self.kernel.jitter
+        )
+        found = []
+        for own, loading, crossed, _, more in zip(columns, *change, strict=True):
+            crossed = crossed[:, : len(own)]
+            message = Message(precision - loading.T @ loading, load[:, own] - loading.T @ crossed)
+            its_gram = gram[np.ix_([*own[:p], -1], own)] - gram_of(crossed, crossed, p)
+            found.append((message, its_gram, logdet + float(more)))
+        return found
 
     def averages(self, forces: Floats, first: int) -> tuple[Message, Floats, Floats]:
         work, gram, _ = self._upward(Purpose.FUNCTIONALS, first, forces)
@@ -178,10 +201,15 @@ class TreeProblem:
         return int(self.data.columns.shape[1])
 
     def _twins(self, wanted: bool) -> Ints:
-        """Subtrees that are translates of each other share their factors, if the noise is even."""
-        if wanted and self.even and not self.kernel.direct.any():
-            return np.array(self.tree.nodes["twin"])
-        return np.arange(len(self.tree.nodes))
+        """Translates share their factors, if all their sites are observed with the least noise."""
+        nodes, noise = np.arange(len(self.tree.nodes)), self.data.noise
+        kinds = self.tree.nodes["twin"]
+        if not wanted or self.kernel.direct.any() or (kinds == nodes).all():
+            return nodes
+        even = self.tree.total_under(self.sited & (noise != noise.min())) == 0
+        last = np.zeros_like(nodes)
+        np.maximum.at(last, kinds[even], nodes[even])
+        return np.where(even, last[kinds], nodes)
 
     def _work(self, purpose: Purpose, columns: int, twins: Ints) -> Work:
         return work_for(self.tree, purpose, self.data.scaled.shape[1], columns, twins)
@@ -196,6 +224,8 @@ class TreeProblem:
             work.get(node, LOAD)[:] = child.load
         logdets, gram = np.zeros(len(twins)), np.zeros((full_rows + 1, self._columns))
         forces = np.zeros((0, 0)) if forces is None else forces
+        if purpose is Purpose.LIKELIHOOD and not self.children:
+            twins = np.where(self.tree.total_under(np.isfinite(self.data.noise)) > 0, twins, -1)
         upward_pass(self.tree, self.kernel, self.data, forces, work, twins, logdets, gram)
         if not np.isfinite(logdets).all():
             raise singular(self.kernel)

@@ -32,6 +32,7 @@ from hpipe.engine.layout import (
 )
 from hpipe.engine.primitives.blas import cross_product, product
 from hpipe.engine.primitives.dense import (
+    assign_diagonal,
     assign_transposed,
     cholesky,
     invert_transposed,
@@ -68,10 +69,15 @@ def upward_pass(
 
     The last row of `gram` is the diagonal of YᵀK⁻¹Y, and the rows before it are its first
     rows. `forces`, if it has any rows, is added to h at each point. A share of NaN ends the
-    pass: that node's covariance is not positive definite.
+    pass: that node's covariance is not positive definite. A node whose twin is -1 has no data
+    under it, and so nothing to say.
     """
     for index in range(len(tree.nodes) - 1, -1, -1):
         if tree.nodes[index].kind == OPEN:
+            continue
+        if twins[index] < 0:
+            assign_diagonal(view(work, index, MESSAGE), 0.0)
+            assign_diagonal(view(work, index, LOAD), 0.0)
             continue
         if twins[index] == index:
             logdets[index] = _eliminate(tree, index, kernel, data, work)

@@ -14,7 +14,7 @@ from hpipe.model.parameters.names import by_name
 from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.solvers.conditioning import condition, solver_of, where_to_run
+from hpipe.pipeline.solvers.conditioning import add_likelihood, condition, solver_of, where_to_run
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime.graph import Graph, current_client
 from hpipe.store.store import Store
@@ -45,9 +45,8 @@ def loglik(
     is the restricted likelihood.
     """
     objective = Objective(reml=reml)
-    return _answer(
-        evaluate(model, store_of(obs), objective, gradient, "likelihood"), objective, gradient
-    )
+    solution, slopes = evaluate(model, store_of(obs), objective, gradient, "likelihood")
+    return _answer(objective, solution, slopes if gradient else None)  # type: ignore[no-any-return]
 
 
 def submit(
@@ -61,30 +60,27 @@ def submit(
         )
     check_memory(store.manifest, "gradient" if gradient else "likelihood", here=False)
     task = graph.add(
-        "loglik", (), _answer, _add(graph, model, store, objective, gradient), objective, gradient
+        "loglik", (), _answer, objective, *_add(graph, model, store, objective, gradient)
     )
     future: Future[Any] = client.get(graph.tasks, task.key, sync=False, fifo_timeout="0ms")
     future.add_done_callback(lambda _: obs)  # keeps a temporary store until the work is done
     return future
 
 
-def _answer(found: Evaluation, objective: Objective, gradient: bool) -> Any:
-    value = objective.value(found[0])
-    return (value, by_name(found[1])) if gradient else value
+def _answer(objective: Objective, solution: Solution, slopes: Gradient | None = None) -> Any:
+    value = objective.value(solution)
+    return value if slopes is None else (value, by_name(slopes))
 
 
 def _add(
     graph: Graph, model: Model, store: Store, objective: Objective, gradient: bool, tag: int = 0
-) -> TaskRef:
-    """Add the upward passes, and if the gradient is wanted the downward ones."""
+) -> list[TaskRef]:
+    """Add the task of the Solution, and if it is wanted that of the gradient."""
     check_pair(model, store)
-    conditioned, solver = condition(graph, store, model, tag), solver_of(store.manifest)
-    slopes = solver.add_gradient(conditioned, objective) if gradient else None
-    return graph.add("evaluation", (tag,), _paired, conditioned.solution, slopes)
-
-
-def _paired(solution: Solution, slopes: Gradient | None) -> Evaluation:
-    return solution, slopes or {}
+    if not gradient:
+        return [add_likelihood(graph, store, model, tag)]
+    conditioned = condition(graph, store, model, tag)
+    return [conditioned.solution, solver_of(store.manifest).add_gradient(conditioned, objective)]
 
 
 def evaluate(
@@ -92,10 +88,10 @@ def evaluate(
 ) -> Evaluation:
     """Return the mean's solution, from which the value follows, and the gradient if wanted."""
     graph, where = Graph(), where_to_run(store)
-    task = _add(graph, model, store, objective, gradient)
+    tasks = _add(graph, model, store, objective, gradient)
     check_memory(store.manifest, "gradient" if gradient else "likelihood", here=where == "caller")
-    found: Evaluation = graph.compute([task], label, where=where)[0]
-    return found
+    found = graph.compute(tasks, label, where=where)
+    return found[0], found[1] if gradient else {}
 
 
 def evaluate_each(
@@ -116,13 +112,13 @@ def evaluate_each(
     waiting = dict(enumerate(models))
 
     def run(indices: list[int]) -> None:
-        def done(position: int, found: Evaluation) -> None:
+        def done(position: int, found: Solution) -> None:
             del waiting[indices[position]]
-            arrive(indices[position], found[0])
+            arrive(indices[position], found)
 
         graph = Graph()
         graph.compute(
-            [_add(graph, waiting[i], store, objective, False, i) for i in indices],
+            [_add(graph, waiting[i], store, objective, False, i)[0] for i in indices],
             where=where,
             each=done,
         )

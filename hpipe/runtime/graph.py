@@ -14,6 +14,7 @@ from typing import Any, Literal
 import dask.local
 import dask.threaded
 from dask.base import get_scheduler
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hpipe.errors import HpipeError
@@ -101,6 +102,15 @@ def current_client() -> Any:
     """Return the Client that Dask would compute on, if any."""
     client = getattr(get_scheduler(), "__self__", None)
     return client if hasattr(client, "gather") else None
+
+
+def worker_count() -> int:
+    """Return how many tasks can run at once. A cluster of our own is not asked."""
+    if (client := current_client()) is None:
+        return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    known = getattr(client.cluster, "scheduler_info", {}).get("workers")
+    threads = [one["nthreads"] for one in known.values()] if known else client.nthreads().values()
+    return max(sum(threads), 1)
 
 
 def _in_a_task() -> bool:

@@ -54,6 +54,14 @@ class Tree(NamedTuple):
         """The number of points that belong to other parts."""
         return int(self.nodes[0]["own"])
 
+    def total_under(self, by_point: Any) -> Any:
+        """Return, for each node, the sum over its own points and those of the nodes under it."""
+        last = np.arange(len(self.nodes))
+        while (inner := self.nodes["kind"][last] == INNER).any():
+            last[inner] = self.nodes["high"][last[inner]]
+        sums = np.concatenate([[0], np.cumsum(by_point)])
+        return sums[(self.nodes["own"] + self.nodes["n_own"])[last]] - sums[self.nodes["own"]]
+
     def signed_slots(self) -> Ints:
         """Return the slots as `make_tree` takes them."""
         first = np.repeat(self.nodes["given"], self.nodes["n_given"])

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from dask.task_spec import TaskRef
+
 from hpipe.model.model import Model
 from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.interface import Solver
 from hpipe.pipeline.solvers.problems import Fold, Pass
 from hpipe.pipeline.solvers.tree import TreeSolver
-from hpipe.pipeline.solvers.walk import Conditioned, Walk, add_upward
+from hpipe.pipeline.solvers.walk import Conditioned, Walk, add_solution, add_upward
 from hpipe.runtime.graph import Graph, Where
 from hpipe.store.manifest import Manifest
 from hpipe.store.store import Store
@@ -39,11 +41,24 @@ def condition(
     latent: bool = False,
     hidden: Fold | None = None,
 ) -> Conditioned:
-    """Add the passes that cover every replicate with data. `tag` tells models apart in a graph."""
+    """Add the passes up to the root. `tag` tells models apart in a graph."""
+    return add_upward(_walks(graph, store, model, tag, latent, hidden))
+
+
+def add_likelihood(graph: Graph, store: Store, model: Model, tag: int = 0) -> TaskRef:
+    """Add the task of the Solution alone, which is quicker with no way back down."""
+    walks = _walks(graph, store, model, tag, False, None)
+    return add_solution(walks[0], walks[0].one.solver.add_sums(walks))
+
+
+def _walks(
+    graph: Graph, store: Store, model: Model, tag: int, latent: bool, hidden: Fold | None
+) -> list[Walk]:
+    """Return the passes that cover every replicate with data."""
     solver = solver_of(store.manifest)
     passes = [
         Pass(model, group[start : start + MOST_REPLICATES], solver, latent, hidden)
         for group in store.manifest.groups
         for start in range(0, len(group), MOST_REPLICATES)
     ]
-    return add_upward([Walk(graph, store, one, (tag, k)) for k, one in enumerate(passes)])
+    return [Walk(graph, store, one, (tag, k)) for k, one in enumerate(passes)]

@@ -75,6 +75,9 @@ class HodlrSolver:
         whitened = add_factor(add, pieces, depth, noise, columns, keep=False)
         return {0: add("report", (), _report, whitened, rest)}
 
+    def add_sums(self, walks: list[Walk]) -> list[TaskRef]:
+        return [self.add_reports(walk)[0] for walk in walks]
+
     def _matrix_and_data(self, ref: PartRef, one: Pass) -> tuple[Source, Floats, Floats, Sums]:
         posed = pose(ref, one)
         source, seen = self.problem(posed).sites()

@@ -68,6 +68,9 @@ class Solver(Protocol):
     def add_reports(self, walk: Walk) -> dict[int, TaskRef]:
         """Add the tasks whose Outcomes hold each part's message, and the Sums under it."""
 
+    def add_sums(self, walks: list[Walk]) -> list[TaskRef]:
+        """Add tasks whose Outcomes hold Sums that add up to those of all the passes."""
+
     def add_gradient(self, conditioned: Conditioned, objective: Objective) -> TaskRef:
         """Add the task that gives the objective's derivative in every parameter."""
 

@@ -105,11 +105,10 @@ class Posed:
     @property
     def on_tree(self) -> TreeProblem:
         """The engine's algebra, on the stored tree."""
-        at_sites = self.data.noise[self.part.counts > 0]
-        even = bool((at_sites == at_sites[:1]).all())
+        sited = self.part.counts > 0
         tree, header = self.part.tree, self.header
         places = header.shape.planned(tree.points)
-        return TreeProblem(tree, self.kernel, self.data, self.children, even, places, header.halo)
+        return TreeProblem(tree, self.kernel, self.data, self.children, sited, places, header.halo)
 
     @property
     def ids(self) -> Ints:
@@ -161,13 +160,13 @@ def pose(
     if one.hidden:
         rows = rows[~one.hidden.holds(tree.points[part.point_of_row[rows]], header)]
     kept = slice(None) if len(rows) == len(values) else rows
-    points, covariates = part.point_of_row[kept], covariates_of(part.rows[kept], header)
+    points, covariates = part.point_of_row[kept], covariates_of(part.rows, header)[kept]
 
     regressors = design.regressors(tree.points[points] if design.linear else covariates, covariates)
     factors = sd_factor(model, header, covariates)
     table = np.empty((len(rows), design.width + len(one.replicates)))
     table[:, : design.width] = regressors
-    np.subtract(values[kept][:, list(one.replicates)], design.offset, out=table[:, design.width :])
+    np.subtract(values[:, list(one.replicates)][kept], design.offset, out=table[:, design.width :])
     if model.log_sd:
         table /= factors[:, None]
     if mixing is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +13,18 @@ from hpipe.arrays import Floats, Ints
 from hpipe.engine.problem import TreeProblem
 from hpipe.engine.square_root import Rising, SquareRoot, Step, applier, factor_part
 from hpipe.model.mean import Sums
-from hpipe.pipeline.memory import require
+from hpipe.pipeline.memory import MOST_REPLICATES, require
+from hpipe.pipeline.solvers.branches import branches_of
 from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Posed, pose
+from hpipe.pipeline.solvers.sharing import report_each
 from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Visit, Walk, outcome
-from hpipe.runtime.graph import Where, one_blas_thread
+from hpipe.runtime.graph import Where, one_blas_thread, worker_count
 from hpipe.store.manifest import Manifest
+
+#: The most numbers in the messages of passes that share a task.
+_SHARED_NUMBERS = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,15 @@ class TreeSolver:
 
     def add_reports(self, walk: Walk) -> dict[int, TaskRef]:
         return walk.up("subtree", report)
+
+    def add_sums(self, walks: list[Walk]) -> list[TaskRef]:
+        manifest = walks[0].store.manifest
+        batches = list(_batches(walks, max(cost[2] for cost in manifest.costs)))
+        branches = branches_of(manifest, worker_count() if len(batches) < worker_count() else 1)
+        return [
+            batch[0].to_root("subtree", branches, report_each, tuple(walk.one for walk in batch))
+            for batch in batches
+        ]
 
     def add_gradient(self, conditioned: Conditioned, objective: Objective) -> TaskRef:
         shares = []
@@ -64,6 +80,15 @@ class TreeSolver:
             apply = one_blas_thread()(apply)
         logdet = sum(step.logdet for step in steps)
         return SquareRoot(apply, logdet, np.arange(len(rows)), np.concatenate(scales)[rows])
+
+
+def _batches(walks: list[Walk], front: int) -> Iterator[list[Walk]]:
+    """Yield runs of passes whose messages and columns one task can hold."""
+    widest = max(len(walk.one.replicates) for walk in walks)
+    most = max(min(_SHARED_NUMBERS // max(front, 1) ** 2, MOST_REPLICATES // (2 * widest + 1)), 1)
+    size = math.ceil(len(walks) / math.ceil(len(walks) / most))
+    for first in range(0, len(walks), size):
+        yield walks[first : first + size]
 
 
 def report(at: Visit) -> Outcome[Sums]:

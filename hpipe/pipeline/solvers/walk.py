@@ -92,6 +92,24 @@ class Walk:
             visits[part] = self.visit(name, part, visitor, None, below, *arguments)
         return visits
 
+    def to_root(
+        self, step: str, branches: Collection[int], visitor: Visitor, *arguments: Any
+    ) -> TaskRef:
+        """`up`, for the root's Outcome alone. Each of the branches is one task."""
+        outline = self.store.manifest.outline
+
+        def nested(part: int) -> _Branch:
+            return _Branch(self.store.part(part), tuple(map(nested, outline.children(part))))
+
+        def add(part: int) -> TaskRef:
+            if part in branches:
+                call = (_climb, visitor, nested(part), self.one, *arguments)
+                return self.graph.add(step, (*self.index, part), *call)
+            below = [add(child) for child in outline.children(part)]
+            return self.visit(f"{step}-merge", part, visitor, None, below, *arguments)
+
+        return add(0)
+
     def down(
         self,
         step: str,
@@ -159,6 +177,16 @@ def _visit(
     return visitor(Visit(ref, one, tuple(below), above, number), *arguments)
 
 
+class _Branch(NamedTuple):
+    ref: Readable
+    children: tuple[_Branch, ...]
+
+
+def _climb(visitor: Visitor, branch: _Branch, one: Pass, *arguments: Any) -> Outcome[Any]:
+    below = tuple(_climb(visitor, child, one, *arguments) for child in branch.children)
+    return visitor(Visit(branch.ref, one, below), *arguments)
+
+
 def _sent(parent: Outcome[Any], side: int) -> Parcel:
     return parent.sent[side]
 
@@ -181,10 +209,14 @@ class Conditioned:
 
 def add_upward(walks: list[Walk]) -> Conditioned:
     """Add each walk's reports, and the estimate of the mean from all their roots."""
-    first, passes = walks[0], [(walk, walk.one.solver.add_reports(walk)) for walk in walks]
-    design = design_for(first.one.model, first.store.manifest.header)
-    roots = (reports[0] for _, reports in passes)
-    return Conditioned(passes, first.graph.add("solve", first.index, _solve, design, *roots))
+    passes = [(walk, walk.one.solver.add_reports(walk)) for walk in walks]
+    return Conditioned(passes, add_solution(walks[0], [reports[0] for _, reports in passes]))
+
+
+def add_solution(walk: Walk, roots: list[TaskRef]) -> TaskRef:
+    """Add the estimate of the mean, from Outcomes whose Sums cover all the data."""
+    design = design_for(walk.one.model, walk.store.manifest.header)
+    return walk.graph.add("solve", walk.index, _solve, design, *roots)
 
 
 def _solve(design: Design, first: Outcome[Sums], *others: Outcome[Sums]) -> Solution:
