@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 BENCHMARKS ?= likelihood
 
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-lowest lint benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/hpipe demo
@@ -15,6 +16,13 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+
+# The quick tests, on the oldest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)/.lint
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --only-binary=:all: \
+		--resolution=lowest-direct --editable '.[test]'
+	$(MAKE) BIN=$(LOWEST)/bin --old-file=$(VENV)/.test test
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

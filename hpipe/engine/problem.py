@@ -128,7 +128,7 @@ class TreeProblem:
         for own, loading, crossed, _, more in zip(columns, *change, strict=True):
             crossed = crossed[:, : len(own)]
             message = Message(precision - loading.T @ loading, load[:, own] - loading.T @ crossed)
-            its_gram = gram[np.ix_([*own[:p], -1], own)] - gram_of(crossed, crossed, p)
+            its_gram = gram[np.ix_(np.append(own[:p], -1), own)] - gram_of(crossed, crossed, p)
             found.append((message, its_gram, logdet + float(more)))
         return found
 

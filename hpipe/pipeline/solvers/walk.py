@@ -103,8 +103,8 @@ class Walk:
 
         def add(part: int) -> TaskRef:
             if part in branches:
-                call = (_climb, visitor, nested(part), self.one, *arguments)
-                return self.graph.add(step, (*self.index, part), *call)
+                climbing = (visitor, nested(part), self.one, *arguments)
+                return self.graph.add(step, (*self.index, part), _climb, *climbing)
             below = [add(child) for child in outline.children(part)]
             return self.visit(f"{step}-merge", part, visitor, None, below, *arguments)
 
