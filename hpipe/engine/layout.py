@@ -14,14 +14,13 @@ which n = l + u are latent.
 from __future__ import annotations
 
 import enum
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.primitives.views import matrix, room
+from hpipe.engine.primitives.views import placed, room
 from hpipe.engine.primitives.workspace import aligned, workspace
-from hpipe.jit import compiled
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
 
 (
@@ -50,7 +49,7 @@ from hpipe.tree.tree import INNER, LEAF, OPEN, Tree
     SQUARE,  # scratch, s by s
     SPARE,  # scratch, one row of g
     WEIGHT,  # the likelihood's derivative in the conditional's covariance
-) = cast(list[int], np.arange(25))  # not literals, for each of which numba would compile anew
+) = range(25)
 
 #: Targets are predicted this many at a time.
 BATCH = 96
@@ -85,12 +84,8 @@ class Work(NamedTuple):
         return self.memory[start : start + rows * step].reshape(rows, step)[:, :columns]
 
 
-@compiled
-def view(work: Work, node: int, which: int) -> Floats:
-    """Return a node's matrix to compiled code."""
-    at = work.places
-    found: Floats = matrix(work.memory, at[node, which, 0], at[node, which, 1], at[node, which, 2])
-    return found
+#: view(work, node, which) returns a node's matrix to compiled code.
+view = placed
 
 
 def _place(

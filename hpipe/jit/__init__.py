@@ -6,28 +6,26 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from hpipe.jit.cache import load
+from hpipe.jit.shortcuts import dispatcher_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 #: NumPy's flags for C order, Fortran order, aligned and writeable.
 _LAYOUT_FLAGS = 0x1 | 0x2 | 0x100 | 0x400
 
 
 def compiled(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, dispatcher_of(function, helper=True))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     ready: dict[tuple[Any, ...], Callable[..., Any]] = {}
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher = dispatcher_of(function, helper=False)
 
     def code_for(*arguments: Any) -> Callable[..., Any]:
         if (kinds := _kind(arguments)) not in ready:

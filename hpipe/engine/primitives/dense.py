@@ -227,7 +227,8 @@ def pack(out: Floats, triangle: Floats) -> None:
     """Fold an upper triangle into `out`: rows i and n - 1 - i share row i."""
     n = triangle.shape[0]
     for i in range(n):
-        assign(_folded(out, n, i), 1.0, block(triangle, i, i, 1, n - i))
+        row, column = _folded(n, i)
+        assign(block(out, row, column, 1, n - i), 1.0, block(triangle, i, i, 1, n - i))
 
 
 @compiled
@@ -235,10 +236,10 @@ def unpack(triangle: Floats, packed: Floats) -> None:
     """Undo `pack`."""
     n = triangle.shape[0]
     for i in range(n):
-        assign(block(triangle, i, i, 1, n - i), 1.0, _folded(packed, n, i))
+        row, column = _folded(n, i)
+        assign(block(triangle, i, i, 1, n - i), 1.0, block(packed, row, column, 1, n - i))
 
 
 @compiled
-def _folded(packed: Floats, n: int, i: int) -> Floats:
-    row: Floats = block(packed, min(i, n - 1 - i), 0 if 2 * i < n else i + 1, 1, n - i)
-    return row
+def _folded(n: int, i: int) -> tuple[int, int]:
+    return min(i, n - 1 - i), 0 if 2 * i < n else i + 1

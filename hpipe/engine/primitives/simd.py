@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from hpipe.jit.target import has_feature
 
@@ -32,6 +32,7 @@ class _LanesType(types.Type):
 
 
 LANES = _LanesType()
+_OPERANDS = ((LANES, LANES), (LANES, types.float64), (types.float64, LANES))
 
 
 @register_model(_LanesType)
@@ -219,19 +220,16 @@ def total(_typing: Any, value: Any) -> Any:
 def _define(operation: Any, instruction: str) -> None:
     """Give lanes an arithmetic operator, which also takes a scalar on either side."""
 
-    @intrinsic
-    def apply(_typing: Any, left: Any, right: Any) -> Any:
-        def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-            sides = [side if side.type == VECTOR else emit_repeat(builder, side) for side in values]
-            return getattr(builder, instruction)(*sides, flags=["contract"])
+    @type_callable(operation)
+    def typing(_context: Any) -> Any:
+        return lambda left, right: LANES if (left, right) in _OPERANDS else None
 
-        return LANES(left, right), emit
+    def emit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        sides = [side if side.type == VECTOR else emit_repeat(builder, side) for side in values]
+        return getattr(builder, instruction)(*sides, flags=["contract"])
 
-    @overload(operation)
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        if LANES in (left, right) and {left, right} <= {LANES, types.float64}:
-            return lambda left, right: apply(left, right)
-        return None
+    for operands in _OPERANDS:
+        lower_builtin(operation, *operands)(emit)
 
 
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):

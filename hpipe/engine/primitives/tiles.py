@@ -6,9 +6,8 @@ A tile is as large as the registers allow: 8 rows of 24 with AVX-512, and else 4
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -104,7 +103,7 @@ def _tile(width: int) -> Any:
 _narrow, _middle, _wide = map(_tile, (1, 2, 3))
 
 #: Which entries `add_tiles` must get right, and whether `left` is zero above its diagonal.
-FULL, UPPER_PART, LOWER_LEFT = cast(list[int], np.arange(3))  # numba compiles anew for a literal
+FULL, UPPER_PART, LOWER_LEFT = range(3)
 
 
 @compiled

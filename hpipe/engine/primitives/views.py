@@ -35,6 +35,12 @@ def _view(context: Any, builder: Any, data: Any, shape: Any, *steps: Any) -> Any
     return view._getvalue()
 
 
+def _matrix(context: Any, builder: Any, kind: Any, workspace: Any, start: Any, *shape: Any) -> Any:
+    data = builder.gep(context.make_array(kind)(context, builder, workspace).data, [start])
+    padded = builder.or_(builder.and_(builder.add(shape[1], INT64(7)), INT64(-8)), INT64(8))
+    return _view(context, builder, data, shape, builder.mul(padded, INT64(8)))
+
+
 def _row(context: Any, builder: Any, kind: Any, whole: Any, row: Any) -> tuple[Any, Any, Any]:
     """Emit a row's address, its length, and the bytes from one row to the next."""
     array = context.make_array(kind)(context, builder, whole)
@@ -48,12 +54,26 @@ def matrix(_typing: Any, workspace: Any, start: Any, rows: Any, columns: Any) ->
     """Return the matrix of this shape that begins at workspace[start]."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        flat = context.make_array(signature.args[0])(context, builder, values[0])
-        padded = builder.or_(builder.and_(builder.add(values[3], INT64(7)), INT64(-8)), INT64(8))
-        data = builder.gep(flat.data, [values[1]])
-        return _view(context, builder, data, values[2:], builder.mul(padded, INT64(8)))
+        return _matrix(context, builder, signature.args[0], *values)
 
     return _MATRIX(workspace, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def placed(_typing: Any, work: Any, node: Any, which: Any) -> Any:
+    """Return matrix(memory, *places[node, which]), where `work` is (memory, places)."""
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        memory, table = cgutils.unpack_tuple(builder, values[0])
+        places = context.make_array(work[1])(context, builder, table)
+        shape = cgutils.unpack_tuple(builder, places.shape)
+        first = builder.mul(builder.add(builder.mul(values[1], shape[1]), values[2]), INT64(3))
+        entries = (builder.gep(places.data, [builder.add(first, INT64(k))]) for k in range(3))
+        return _matrix(context, builder, work[0], memory, *map(builder.load, entries))
+
+    if work[1] != types.int64[:, :, ::1]:
+        return None
+    return _MATRIX(work, types.int64, types.int64), emit
 
 
 @intrinsic
