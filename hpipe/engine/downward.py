@@ -5,6 +5,9 @@ After the upward pass, C v_S + W v_B + w is standard normal given v_B and all th
 
 from __future__ import annotations
 
+import numpy as np
+
+from hpipe.arrays import Ints
 from hpipe.engine.layout import GAIN, INVERSE, MEAN, PIVOT, SHIFT, SPREAD, Work, view
 from hpipe.engine.primitives.blas import product
 from hpipe.engine.primitives.dense import (
@@ -23,13 +26,23 @@ from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 
 
-@entry
-def downward_pass(tree: Tree, work: Work, kept: Work) -> None:
-    """Fill `kept` with the posterior of the given points of the nodes it has room for.
+def paths_to(tree: Tree, ends: Ints) -> Ints:
+    """Return these nodes and all above them, in preorder."""
+    wanted = np.zeros(len(tree.nodes), dtype=bool)
+    while len(ends):
+        wanted[ends] = True
+        ends = np.unique(tree.nodes["parent"][ends[ends > 0]])
+    return np.flatnonzero(wanted)
 
+
+@entry
+def downward_pass(tree: Tree, visited: Ints, work: Work, kept: Work) -> None:
+    """Fill `kept` with the posterior of the given points of the visited nodes it has room for.
+
+    `visited` is in preorder, and has the parent of each of its nodes.
     The first node's MEAN and SPREAD must already hold the posterior of its given points.
     """
-    for index in range(len(tree.nodes)):
+    for index in visited:
         descend(tree, index, work, kept)
 
 

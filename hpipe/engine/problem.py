@@ -11,7 +11,7 @@ import numpy as np
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.contraction import Slopes
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.downward import downward_pass
+from hpipe.engine.downward import downward_pass, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
@@ -160,8 +160,8 @@ class TreeProblem:
     def predict(
         self, given: Posterior | None, places: Floats, scaled: Floats
     ) -> tuple[Floats, Floats]:
-        posterior = self._downward(given)[0]
         leaves = locate(self.tree.nodes, self.tree.cuts, places)
+        posterior = self._downward(given, leaves)[0]
         order = np.argsort(leaves, kind="stable")
         starts = np.searchsorted(leaves[order], np.arange(len(self.tree.nodes) + 1))
         means, explained = np.zeros((len(places), self._columns)), np.zeros((1, len(places)))
@@ -238,11 +238,15 @@ class TreeProblem:
             work.get(0, SPREAD)[-b:, -b:] = given.covariance
         return work
 
-    def _downward(self, given: Posterior | None) -> tuple[Work, Work]:
-        """Return the posterior at each leaf's and open node's given points, and the workspace."""
+    def _downward(self, given: Posterior | None, ends: Ints | None = None) -> tuple[Work, Work]:
+        """Return the posterior at each leaf's and open node's given points, and the workspace.
+
+        With `ends`, it is found for those nodes alone.
+        """
+        visited = np.arange(len(self.tree.nodes)) if ends is None else paths_to(self.tree, ends)
         work = self._start_downward(Purpose.POSTERIOR, given)
         kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
-        downward_pass(self.tree, work, kept)
+        downward_pass(self.tree, visited, work, kept)
         return kept, work
 
     def with_halos(self, leaves: Ints) -> tuple[Tree, Ints]:
