@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 
 from hpipe.errors import DataError, choices
+from hpipe.model.geometry import Geometry
 
 #: The roles that come in pairs, east and then north.
 GLOBE, FLAT, ROTATED = ("longitude", "latitude"), ("x", "y"), ("grid_longitude", "grid_latitude")
@@ -159,6 +160,12 @@ def usual_coordinates(
         "Found no coordinates (longitude and latitude, x and y, or time). Name them with coords. "
         + choices("", [name for name in known if name not in but])
     )
+
+
+def time_axis(geometry: Geometry) -> str | None:
+    """Return the axis that holds dates, or else the one that is named like a time."""
+    named_so = (axis for axis in geometry.axes if plays("time", axis, xr.Variable((), 0)))
+    return next(iter(geometry.times or named_so), None)
 
 
 def first_of(variable: xr.Variable) -> Any:

@@ -1,15 +1,16 @@
-"""`cross_validate`: each observation predicted without itself, or without its block."""
+"""`cross_validate`: each observation predicted without itself, or without its fold."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from hpipe import limits
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError
-from hpipe.model.checks import positive, whole
+from hpipe.inference.checks.hold_outs import dealing_for, folds_of_buckets
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import tiles_for
@@ -25,8 +26,8 @@ from hpipe.pipeline.predict.results import (
     tiles_of_parts,
 )
 from hpipe.pipeline.solvers.conditioning import condition
+from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.objective import Objective
-from hpipe.pipeline.solvers.problems import Fold
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
@@ -39,7 +40,14 @@ _TILE_RESULTS = 1 << 20
 
 
 def cross_validate(
-    model: Model, obs: Observations, *, blocks: float | None = None, folds: int = 5, seed: int = 0
+    model: Model,
+    obs: Observations,
+    *,
+    blocks: float | None = None,
+    by: str | None = None,
+    future: Any = None,
+    folds: int = 5,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Return a lazy Dataset of `prediction`, `sd` and `observed`, on the source's own grid.
 
@@ -48,32 +56,24 @@ def cross_validate(
 
     blocks: to hold out whole blocks of this size, in the units of the first axis or in km on the
         sphere. The blocks are dealt at random, by `seed`, into `folds` that are held out in turn.
+    by: "station" or "day", to deal whole stations or days instead. With at least as many `folds`
+        as there are of them, each is held out alone.
+    future: to forecast everything from this time on, from all that came before it.
     """
     store = store_of(obs)
     check_pair(model, store)
-    check_memory(store.manifest, "prediction" if blocks else "gradient", here=False)
+    dealing = dealing_for(store, blocks, by, future, folds, seed)
+    check_memory(store.manifest, "prediction" if dealing else "gradient", here=False)
     sites, replicates = source_grid(store), store.manifest.n_replicates
     tiling = tiles_for(sites, max(_TILE_RESULTS // replicates, 256))
     collector = Collector(Graph(), tiling, (3,), replicates)
-    if blocks is None:
+    if dealing is None:
         _add_leave_one_out(collector, store, model)
     else:
-        size, count = positive("blocks", blocks), limits.count("folds", folds)
-        extent = np.max(np.ptp(store.manifest.header.box, axis=0) / store.manifest.header.scales)
-        limits.at_most(int(min(float(extent) / size, 1e300)), limits.MOST_BLOCKS, "blocks across")
-        if size >= extent:
-            raise DataError(
-                f"One block of size {size:g} covers all the sites. Give a smaller size."
-            )
-        tiles = tiles_of_parts(store, tiling, given=True)
-        for number in range(count):
-            _add_fold(
-                collector,
-                store,
-                model,
-                Fold(size, count, number, whole("seed", seed, 0, 2**32)),
-                tiles,
-            )
+        tiles, held = tiles_of_parts(store, tiling, given=True), folds_of_buckets(store, dealing)
+        for number in sorted(set().union(*held.values())):
+            meeting = {bucket: tiles[bucket] for bucket in held if number in held[bucket]}
+            _add_fold(collector, store, model, Fold(dealing, number), meeting)
     array, labeller = collector.array(), Labeller(sites, model, store)
     result = labeller.prediction_and_sd(array, "cross-validated", noise=True)
     return result.assign(
@@ -130,14 +130,15 @@ def _leave_out(at: Visit, solution: Solution, tiling: Tiling) -> Outcome[dict[in
 
 
 def _add_fold(
-    collector: Collector, store: Store, model: Model, fold: Fold, tiles: list[list[int]]
+    collector: Collector, store: Store, model: Model, fold: Fold, tiles: dict[int, list[int]]
 ) -> None:
+    """`tiles` has those of each bucket that the fold meets."""
     graph, outline = collector.graph, store.manifest.outline
     conditioned = condition(graph, store, model, fold.number, hidden=fold)
     solution = graph.add("check", (fold.number,), _estimable, conditioned.solution)
     for walk, reports in conditioned.passes:
-        givens = walk.posteriors(reports, outline.buckets)
-        for bucket in outline.buckets:
+        givens = walk.posteriors(reports, tiles)
+        for bucket in tiles:
             arguments = (solution, collector.tiling, _cell_of(outline, bucket))
             task = walk.visit("hold-out", bucket, _hold_out, givens[bucket], [], *arguments)
             collector.add(task, tiles[bucket])
@@ -146,7 +147,8 @@ def _add_fold(
 def _estimable(solution: Solution) -> Solution:
     if solution.count <= len(solution.coefficients):
         raise DataError(
-            "One fold holds nearly all the sites. Give smaller blocks, or another seed."
+            "One fold holds nearly all the sites. Give smaller blocks, more folds, another seed "
+            "or a later future."
         )
     return solution
 
@@ -176,6 +178,8 @@ def _hold_out(
         one.hidden.holds(points, ref.header) & ((planned >= low) & (planned < high)).all(axis=1)
     )
     rows = rows[~np.isnan(_observed(at, rows)[0])]
+    if not len(rows):
+        return Outcome({})
     noise = (one.model.nugget or 0.0) + part.rows[rows, ERROR] ** 2
     kriged = krige_points(at, solution, points[rows], part.rows[rows], noise)
     values = np.concatenate([kriged, _observed(at, rows)[None]])

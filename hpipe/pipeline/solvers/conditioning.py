@@ -9,9 +9,10 @@ from dask.task_spec import TaskRef
 
 from hpipe.model.model import Model
 from hpipe.pipeline.memory import MOST_REPLICATES
+from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.interface import Solver
-from hpipe.pipeline.solvers.problems import Fold, Pass
+from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.walk import Conditioned, Walk, add_solution, add_upward
 from hpipe.runtime.graph import Graph, Where

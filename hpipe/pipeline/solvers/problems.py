@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpipe.arrays import Flags, Floats, Ints
+from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data
 from hpipe.engine.kernels import covariance_of, scaled
@@ -20,26 +20,10 @@ from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError
 from hpipe.model.mean import Design, Sums, design_of
 from hpipe.model.model import Model
-from hpipe.pipeline.prepare.census import hash_rows
+from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.interface import Problem, Solver
 from hpipe.store.manifest import Header
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, Readable
-
-
-@dataclass(frozen=True)
-class Fold:
-    """One of `count` sets of blocks. Blocks are cubes of this size, dealt out by a seeded hash."""
-
-    size: float
-    count: int
-    number: int
-    seed: int
-
-    def holds(self, points: Floats, header: Header) -> Flags:
-        """Return which embedded points lie in this fold's blocks."""
-        shift = np.random.default_rng(self.seed).random(points.shape[1])
-        cells = np.floor((points - header.box[0]) / header.scales / self.size + shift) + 0.0
-        return np.asarray(hash_rows(cells, 2 * self.seed + 1) % self.count == self.number)
 
 
 @dataclass(frozen=True)
