@@ -6,11 +6,14 @@ subtree kriges its targets in batches, and the pieces go back to their tiles.
 
 from __future__ import annotations
 
+import functools
+import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -19,16 +22,16 @@ from hpipe.engine.kernels import scaled
 from hpipe.errors import HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
-from hpipe.pipeline.blocks import Reading, add_blocks, tiles_for
-from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
+from hpipe.pipeline.blocks import Reading, add_blocks
+from hpipe.pipeline.memory import BATCH_RESULTS, MOST_REPLICATES, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile
-from hpipe.pipeline.predict.routing import Router, route
+from hpipe.pipeline.predict.routing import Router, route, target_tiles
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
 from hpipe.pipeline.solvers.walk import Outcome, Visit
-from hpipe.readers.sites import Tiling
+from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.within import confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
@@ -38,6 +41,12 @@ from hpipe.tree.methods import Exact
 
 #: A tile gives about this many results.
 _TILE_RESULTS = 1 << 18
+#: Replicates share a chunk until it has this many.
+_FEWEST_RESULTS = 1 << 10
+
+#: Takes a bucket's visit, the mean's solution, and its targets' points and rows. Returns a value
+#: and its sd: (2, replicates, points).
+Estimate = Callable[[Visit, Solution, Floats, Floats], Floats]
 
 
 def krige(
@@ -55,23 +64,39 @@ def krige(
     """
     store = store_of(obs)
     check_pair(model, store)
-    manifest, sites = store.manifest, confined(targets_for(store, targets), within)
+    sites = confined(targets_for(store, targets), within)
     warn_of_gaps(model, store)
+    estimate = functools.partial(_krige, (model.nugget or 0.0) * bool(noise))
+    array = over_targets(model, store, sites, estimate, gaps_allowed=targets is None)
+    return Labeller(sites, model, store).prediction_and_sd(array, "kriged", noise)
+
+
+def over_targets(
+    model: Model, store: Store, sites: Sites, estimate: Estimate, gaps_allowed: bool
+) -> da.Array:
+    """Return a lazy array (2, replicates, *sites) of what each bucket estimates at its targets.
+
+    A chunk depends on the way down to the buckets that it meets, in the passes of its replicates.
+    """
+    manifest = store.manifest
     check_memory(manifest, "prediction", here=False)
+    together = min(max(map(len, manifest.groups)), MOST_REPLICATES)
     # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.
     effort = max(1, manifest.costs[0][0] // 500) if isinstance(manifest.method, Exact) else 1
+    effort *= math.ceil(together / 8)
     most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 2)
-    tiling = tiles_for(sites, max(most // effort // -(-manifest.n_replicates // 8), 256))
+    tiling = target_tiles(sites, manifest, max(most // effort, 256))
     reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)
-    counts = route(sites, reading, manifest, gaps_allowed=targets is None)
+    counts = route(sites, reading, manifest, gaps_allowed)
 
     graph = Graph()
     conditioned = condition(graph, store, model)
     router = Router(manifest.outline, manifest.header.shape)
     blocks = add_blocks(graph, sites, reading, after=conditioned.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
-    collector = Collector(graph, tiling, (2,), manifest.n_replicates)
-    batches = list(_batches(counts, BATCH_RESULTS // effort // -(-manifest.n_replicates // 8)))
+    step = max(together, math.ceil(_FEWEST_RESULTS / max(sites.size, 1)))
+    collector = Collector(graph, tiling, (2,), manifest.n_replicates, step)
+    batches = list(_batches(counts, BATCH_RESULTS // effort))
     for walk, reports in conditioned.passes:
         givens = walk.posteriors(reports, {bucket for bucket, _ in batches})
         for bucket, tiles in batches:
@@ -79,12 +104,12 @@ def krige(
                 graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
                 for tile in tiles
             ]
-            arguments = (conditioned.solution, tiling, bool(noise), found)
+            arguments = (estimate, conditioned.solution, tiling, found)
             task = walk.numbered(tiles[0]).visit(
-                "krige", bucket, _krige, givens[bucket], [], *arguments
+                "krige", bucket, _estimated, givens[bucket], [], *arguments
             )
-            collector.add(task, tiles)
-    return Labeller(sites, model, store).prediction_and_sd(collector.array(), "kriged", noise)
+            collector.add(task, tiles, replicates=walk.one.replicates)
+    return collector.array()
 
 
 def warn_of_gaps(model: Model, store: Store) -> None:
@@ -126,14 +151,18 @@ def _batches(counts: list[dict[int, float]], most: int) -> Iterator[tuple[int, l
     yield from tiles.items()
 
 
-def _krige(
-    at: Visit, solution: Solution, tiling: Tiling, noise: bool, batches: list[Parcel | None]
+def _estimated(
+    at: Visit, estimate: Estimate, solution: Solution, tiling: Tiling, batches: list[Parcel | None]
 ) -> Outcome[dict[int, Piece]]:
     if not (found := [batch.open() for batch in batches if batch is not None]):
         return Outcome({})
     points, rows = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
-    values = krige_points(at, solution, points, rows, (at.one.model.nugget or 0.0) * noise)
+    values = estimate(at, solution, points, rows)
     return Outcome(pieces_by_tile(tiling, rows[:, ID].astype(np.int64), at.one.replicates, values))
+
+
+def _krige(noise: float, at: Visit, solution: Solution, points: Floats, rows: Floats) -> Floats:
+    return krige_points(at, solution, points, rows, noise)
 
 
 def krige_points(

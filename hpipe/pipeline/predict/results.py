@@ -77,32 +77,37 @@ def _tiles_of(ref: PartRef, tiling: Tiling, given: bool) -> list[int]:
 class Collector:
     """Builds an array (layers, replicates, *sites) from tasks that return pieces by tile.
 
-    Layers are quantities or draws, in chunks of the given sizes. Sites with no piece are NaN.
+    Layers are quantities or draws, in chunks of the given sizes. A chunk holds `step` replicates,
+    by default all. Sites with no piece are NaN.
     """
 
     def __init__(
-        self, graph: Graph, tiling: Tiling, layers: tuple[int, ...], replicates: int
+        self, graph: Graph, tiling: Tiling, layers: tuple[int, ...], replicates: int, step: int = 0
     ) -> None:
-        self.graph, self.tiling, self.layers, self.replicates = graph, tiling, layers, replicates
-        self._pieces: dict[tuple[int, int], list[TaskRef]] = defaultdict(list)
+        self.graph, self.tiling, self.layers = graph, tiling, layers
+        self._step = step or replicates
+        self._runs = Tiling((replicates,), (self._step,)).chunks[0]
+        self._pieces: dict[tuple[int, int, int], list[TaskRef]] = defaultdict(list)
         self._count = 0
 
-    def add(self, task: TaskRef, tiles: Sequence[int], layer: int = 0) -> None:
-        """Take in a task whose result begins with its pieces of these tiles."""
+    def add(
+        self, task: TaskRef, tiles: Sequence[int], layer: int = 0, replicates: Sequence[int] = (0,)
+    ) -> None:
+        """Take in a task whose result begins with its pieces of these tiles and replicates."""
+        runs = {replicate // self._step for replicate in replicates}
         for tile in tiles:
             self._count += 1
-            self._pieces[layer, tile].append(
-                self.graph.add("piece", (self._count,), _piece, task, tile)
-            )
+            piece = self.graph.add("piece", (self._count,), _piece, task, tile)
+            for run in runs:
+                self._pieces[layer, run, tile].append(piece)
 
     def array(self) -> da.Array:
-        for layer, size in enumerate(self.layers):
+        for layer, run in np.ndindex(len(self.layers), len(self._runs)):
             for tile, index in enumerate(self.tiling):
-                shape = (size, self.replicates, *self.tiling.shape_of(index))
-                self.graph.add(
-                    "tile", (layer, 0, *index), _assemble, shape, *self._pieces[layer, tile]
-                )
-        chunks = (self.layers, (self.replicates,), *self.tiling.chunks)
+                shape = (self.layers[layer], self._runs[run], *self.tiling.shape_of(index))
+                first, pieces = run * self._step, self._pieces[layer, run, tile]
+                self.graph.add("tile", (layer, run, *index), _assemble, shape, first, *pieces)
+        chunks = (self.layers, self._runs, *self.tiling.chunks)
         return da.Array(self.graph.tasks, self.graph.name("tile"), chunks, dtype=float)
 
 
@@ -110,12 +115,15 @@ def _piece(result: tuple[dict[int, Piece], ...], tile: int) -> Piece | None:
     return result[0].get(tile)
 
 
-def _assemble(shape: tuple[int, ...], *pieces: Piece | None) -> Floats:
+def _assemble(shape: tuple[int, ...], first: int, *pieces: Piece | None) -> Floats:
+    """Return a tile of the replicates from `first` on."""
     tile = np.full((*shape[:2], math.prod(shape[2:])), np.nan)
     for piece in pieces:
         if piece is not None:
             positions, values = piece.parcel.open()
-            tile[:, np.array(piece.replicates)[:, None], positions] = values
+            rows = np.array(piece.replicates) - first
+            here = (rows >= 0) & (rows < shape[1])
+            tile[:, rows[here, None], positions] = values if here.all() else values[:, here]
     return tile.reshape(shape)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
 from collections import Counter
@@ -12,8 +13,9 @@ import xarray as xr
 
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning
-from hpipe.pipeline.blocks import NO_PLACE, Block, Reading, add_blocks
-from hpipe.readers.sites import Sites
+from hpipe.pipeline.blocks import NO_PLACE, Block, Reading, add_blocks, tiles_for
+from hpipe.readers.coordinates import time_axis
+from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.within import Confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
@@ -21,6 +23,9 @@ from hpipe.store.manifest import Manifest
 from hpipe.tree.cuts import box_of
 from hpipe.tree.outline import Outline
 from hpipe.tree.shape import Shape
+
+#: A tile is not made shorter in time once it has so few targets.
+_FEWEST_TARGETS = 1 << 11
 
 
 @dataclass(frozen=True)
@@ -49,13 +54,36 @@ class Router:
         return self.count(block.points), block.dropped
 
 
+def target_tiles(targets: Sites, manifest: Manifest, most: int) -> Tiling:
+    """Return tiles of at most so many targets, which last about half as long as a subtree does.
+
+    A few days of a lazy result then need little more than the subtrees that hold those days.
+    """
+    geometry, outline = targets.geometry, manifest.outline
+    if (time := time_axis(geometry)) is None or not targets.size:
+        return tiles_for(targets, most)
+    place = geometry.axes.index(time)
+    along = targets.coordinates[place].dims
+    cuts = np.zeros(len(outline))
+    for part in range(len(outline)):
+        for child in outline.children(part):
+            cuts[child] = cuts[part] + (outline.split(part)[0] == place + geometry.sphere)
+    if len(along) != 1 or len(targets.dims) == 1 or not cuts.any():
+        return tiles_for(targets, most)
+    dim = targets.dims.index(str(along[0]))
+    length, slabs = targets.shape[dim], 2 * 2 ** np.median(cuts[outline.buckets])
+    steps = math.ceil(length * max(1 / slabs, _FEWEST_TARGETS / targets.size))
+    slab = (*targets.shape[:dim], min(steps, length), *targets.shape[dim + 1 :])
+    return Tiling(targets.shape, tiles_for(dataclasses.replace(targets, shape=slab), most).tile)
+
+
 def route(
     targets: Sites, reading: Reading, manifest: Manifest, gaps_allowed: bool
 ) -> list[dict[int, float]]:
     """Return, for each tile, about how many targets each bucket that may have any gets."""
     router = Router(manifest.outline, manifest.header.shape)
     if targets.is_grid and targets.size and not targets.covariates and _usable(targets):
-        return [_route_grid(targets, reading, index, router) for index in reading.tiling]
+        return _route_grid(targets, reading.tiling, router)
     graph = Graph()
     tasks = [
         graph.add("route", (i,), router.survey, block)
@@ -87,12 +115,23 @@ def _usable(grid: Sites) -> bool:
     )
 
 
-def _route_grid(
-    grid: Sites, reading: Reading, index: tuple[int, ...], router: Router
-) -> dict[int, float]:
+def _route_grid(grid: Sites, tiling: Tiling, router: Router) -> list[dict[int, float]]:
+    """Estimate the counts, and count exactly wherever a bucket may have no target at all."""
+    tiles = []
+    for index in tiling:
+        spans = dict(zip(grid.dims, tiling.slices(index), strict=True))
+        tiles.append([_within(axis, spans) for axis in grid.coordinates])
+    counts = [_estimate_counts(grid, axes, router) for axes in tiles]
+    certain = {bucket for found in counts for bucket, count in found.items() if count}
+    for tile, axes in enumerate(tiles):
+        if counts[tile].keys() - certain:
+            counts[tile] = router.count(grid.geometry.embed(_product(axes)))
+            certain |= counts[tile].keys()
+    return counts
+
+
+def _estimate_counts(grid: Sites, axes: list[Floats], router: Router) -> dict[int, float]:
     """Bound a tile by its extreme points, and estimate the counts from a coarse copy of it."""
-    spans = dict(zip(grid.dims, reading.tiling.slices(index), strict=True))
-    axes = [_within(axis, spans) for axis in grid.coordinates]
     extremes = []
     for i, axis in enumerate(axes):
         angle = grid.geometry.sphere and i < 2
