@@ -196,6 +196,13 @@ def krige(options: Namespace) -> None:
         steps.krige(model, obs, targets, options.out, options.overwrite, **given)
 
 
+def fill(options: Namespace) -> None:
+    check_suffix(options.out)
+    obs, model = hpipe.open(options.store), Model.load(options.model)
+    with _computing(options):
+        steps.fill(model, obs, options.out, options.overwrite, within=options.within)
+
+
 def simulate(options: Namespace) -> None:
     check_suffix(options.out)
     obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options)
@@ -212,6 +219,10 @@ def simulate(options: Namespace) -> None:
 def validate(options: Namespace) -> None:
     obs, model = hpipe.open(options.store), Model.load(options.model)
     given = {name: getattr(options, name) for name in ("blocks", "folds", "seed")}
+    if options.by is not None:
+        given["by"] = options.by
+    if options.future is not None:
+        given["future"] = _number_or_name(options.future)
     with _computing(options):
         if options.accuracy:
             print(hpipe.accuracy(model, obs).to_string(float_format="{:.3g}".format))

@@ -65,6 +65,10 @@ def make_parser() -> argparse.ArgumentParser:
     _target_options(add)
     add("--within", metavar="PATH", help="polygons or a mask; targets outside are left empty")
 
+    add = command("fill", "krige the gaps in the source, and keep its values", "store", "model")
+    add("--out", required=True, metavar="OUT", help="in any format of krige's")
+    add("--within", metavar="PATH", help="polygons or a mask; cells outside are left empty")
+
     add = command("simulate", "draw the field, conditional on the observations", "store", "model")
     _target_options(add)
     add("--draws", type=int, default=1, metavar="N", help="how many (default: 1)")
@@ -82,8 +86,10 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="SIZE",
         help="hold out blocks of this size (default: single observations)",
     )
-    add("--folds", type=int, default=5, metavar="N", help="sets of blocks (default: 5)")
-    add("--seed", type=int, default=0, help="for dealing the blocks (default: 0)")
+    add("--by", metavar="WHAT", help="hold out each whole station, or day")
+    add("--future", metavar="TIME", help="hold out everything from this time on")
+    add("--folds", type=int, default=5, metavar="N", help="sets to hold out in turn (default: 5)")
+    add("--seed", type=int, default=0, help="for dealing the folds (default: 0)")
     add("--out", metavar="OUT", help="keep the predictions, in any format of krige's")
     add("--accuracy", action="store_true", help="compare the methods with dense algebra instead")
 

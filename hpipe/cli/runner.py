@@ -25,6 +25,7 @@ _OUTPUTS = {
     "prepare": "observations.zarr",
     "fit": "model.json",
     "krige": "kriged{}",
+    "fill": "filled{}",
     "simulate": "simulated{}",
     "validate": "validation.zarr",
     "sweep": "sweep.zarr",
@@ -67,11 +68,13 @@ def _outputs(workflow: Workflow) -> dict[str, Path]:
 
 def _check_maps(workflow: Workflow, obs: Observations) -> None:
     """A mistake in the targets, the polygons or the format should not wait for the fit."""
-    sites = targets_for(store_of(obs), workflow.targets)
-    with warnings.catch_warnings(action="ignore"):  # krige gives them
-        confined(sites, workflow.steps.get("krige", {}).get("within"))
-    for step in workflow.steps.keys() & {"krige", "simulate"}:
-        limits.check_drawn(workflow.steps[step].get("draws", 1), sites.size)
+    targets = targets_for(store_of(obs), workflow.targets)
+    for step in workflow.steps.keys() & {"krige", "fill", "simulate"}:
+        options = workflow.steps[step]
+        sites = targets_for(store_of(obs), None) if step == "fill" else targets
+        with warnings.catch_warnings(action="ignore"):  # the step itself gives them
+            confined(sites, options.get("within"))
+        limits.check_drawn(options.get("draws", 1), sites.size)
         Output(_outputs(workflow)[step], "", overwrite=False).check(blank(sites))
 
 
@@ -99,20 +102,26 @@ class _Run:
         self.report.section("Likelihood", text=text)
         return text
 
-    def _mapped(self, step: str, title: str, options: dict[str, Any]) -> str:
+    def _mapped(self, step: str, title: str) -> Path:
+        """Put a step's map in the report, and return its path."""
         path = self.paths[step]
-        getattr(steps, step)(
-            self.model, self.obs, self.workflow.targets, path, self.overwrite, **options
-        )
         self.report.section(title, text=path.name)
         self.report.picture(title, lambda: plots.field(steps.read_result(path)))
-        return f"{step}d: {path}"
+        return path
 
     def krige(self, **options: Any) -> str:
-        return self._mapped("krige", "Kriging", options)
+        targets, path = self.workflow.targets, self.paths["krige"]
+        steps.krige(self.model, self.obs, targets, path, self.overwrite, **options)
+        return f"kriged: {self._mapped('krige', 'Kriging')}"
+
+    def fill(self, **options: Any) -> str:
+        steps.fill(self.model, self.obs, self.paths["fill"], self.overwrite, **options)
+        return f"filled: {self._mapped('fill', 'The filled field')}"
 
     def simulate(self, **options: Any) -> str:
-        return self._mapped("simulate", "Simulation", options)
+        targets, path = self.workflow.targets, self.paths["simulate"]
+        steps.simulate(self.model, self.obs, targets, path, self.overwrite, **options)
+        return f"simulated: {self._mapped('simulate', 'Simulation')}"
 
     def validate(self, **options: Any) -> str:
         result = analyses.validate(

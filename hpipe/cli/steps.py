@@ -20,10 +20,12 @@ from hpipe.files import local_path, parse_json, replacing, write_text
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.keys import key_of, plain_targets
 from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.predict import filling
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at
 from hpipe.readers.files import as_dataset
 from hpipe.readers.horizontal import naming_axes
+from hpipe.readers.sites import Sites
 from hpipe.readers.within import confined
 from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
@@ -115,14 +117,32 @@ def krige(
     """Krige into a file or a zarr store."""
     store = store_of(obs)
     sites = targets_for(store, targets)
-    with warnings.catch_warnings(action="ignore"):  # krige gives them
-        inside = [] if within is None else [plain_targets(confined(sites, within))]
-    output = output_at(sites, path, overwrite, ("krige", store, model, sites, noise, *inside))
+    inputs = ("krige", store, model, sites, noise, *_inside(sites, within))
+    output = output_at(sites, path, overwrite, inputs)
     if output.is_done():
         say(f"{path} is up to date")
     else:
         result = hpipe.krige(model, obs, targets, noise=noise, within=within)
         output.write(naming_axes(result, sites.geometry), "krige")
+
+
+def fill(
+    model: Model, obs: Observations, path: str | Path, overwrite: bool, *, within: Any = None
+) -> None:
+    """Write the source with its gaps filled, into a file or a zarr store."""
+    store = store_of(obs)
+    sites = targets_for(store, None)
+    output = output_at(sites, path, overwrite, ("fill", store, model, *_inside(sites, within)))
+    if output.is_done():
+        say(f"{path} is up to date")
+    else:
+        output.write(naming_axes(filling.fill(model, obs, within=within), sites.geometry), "fill")
+
+
+def _inside(sites: Sites, within: Any) -> list[Any]:
+    """Return what polygons or a mask add to an output's key."""
+    with warnings.catch_warnings(action="ignore"):  # the step itself gives them
+        return [] if within is None else [plain_targets(confined(sites, within))]
 
 
 def simulate(
@@ -167,7 +187,7 @@ def read_result(path: str | Path) -> xr.Dataset:
         if kind and (module := kind.load()).key_in(address := Place(path).url):
             result = module.read(address)
     result = as_dataset(path) if result is None else result
-    if (values := {"prediction", "sd", "observed", "simulation"}) & set(
+    if (values := {"prediction", "filled", "sd", "observed", "simulation"}) & set(
         result
     ) and "chain" not in result.dims:
         result = result.set_coords([name for name in result.data_vars if name not in values])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import os
 import tomllib
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from hpipe.cli.targets import targets_from
 from hpipe.errors import HpipeError, choices
 from hpipe.files import check_version, local_path, parse_toml, read_text
 from hpipe.inference.bayes.priors import check_prior
+from hpipe.inference.checks.hold_outs import check_hold_out
 from hpipe.model.checks import positive, seed_of
 from hpipe.model.model import Model, from_document
 from hpipe.tree import methods
@@ -29,8 +31,15 @@ STEPS: dict[str, dict[str, Any]] = {
     "fit": {"reml": bool, "start": dict},
     "loglik": {"reml": bool},
     "krige": {"noise": bool, "within": str},
+    "fill": {"within": str},
     "simulate": {"draws": int, "seed": int, "noise": bool, "conditional": bool},
-    "validate": {"blocks": _NUMBER, "folds": int, "seed": int},
+    "validate": {
+        "blocks": _NUMBER,
+        "by": str,
+        "future": (datetime.date, datetime.datetime, str, *_NUMBER),
+        "folds": int,
+        "seed": int,
+    },
     "sweep": {"over": dict, "profile": bool, "reml": bool},
     "mcmc": {"priors": dict, "draws": int, "warmup": int, "chains": int, "seed": int},
     "gibbs": {
@@ -74,6 +83,8 @@ _WORDS = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
+    datetime.date: "a date",
+    datetime.datetime: "a date and time",
 }
 
 
@@ -166,8 +177,9 @@ def _workflow(
             f"Unknown format {suffix[1:]!r}. {choices(suffix[1:], [one[1:] for one in FORMATS])}"
         )
     FORMATS[suffix].load()
-    if "within" in tables["krige"]:
-        tables["krige"]["within"] = read(tables["krige"]["within"])
+    for options in steps.values():
+        if "within" in options:
+            options["within"] = read(options["within"])
     at = read(targets["path"]) if "path" in targets else targets.get("grid")
     source = source or beside(written)
     return Workflow(
@@ -222,6 +234,7 @@ def _check_options(step: str, options: dict[str, Any]) -> None:
         limits.check_chains(*(options.get(name, 1) for name in lengths))
     seed_of(options.get("seed", 0))
     positive(f"blocks in [{step}]", options.get("blocks", 1))
+    check_hold_out(*(options.get(name) for name in ("blocks", "by", "future")))
     for name, prior in options.get("priors", {}).items():
         check_prior(name, prior)
     limits.check_sweep(values_of(name, span) for name, span in options.get("over", {}).items())

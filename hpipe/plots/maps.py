@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import Normalize
 
 from hpipe.errors import DataError, HpipeError
 from hpipe.plots.figure import Figure, label_of, plain
@@ -16,6 +17,10 @@ from hpipe.readers.horizontal import horizontal
 
 #: A picture shows no more than about this many sites. Larger fields are thinned.
 _MOST_SITES = 2_000_000
+_MOST_STEPS = 5
+
+#: A field with no dimensions but its sites', and the names of its axes.
+Layer = tuple[xr.DataArray, list[str]]
 
 
 def axes_of(field: xr.DataArray) -> list[str]:
@@ -35,14 +40,14 @@ def axes_of(field: xr.DataArray) -> list[str]:
         return found[:2]
 
 
-def _one_layer(field: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+def _one_layer(field: xr.DataArray, most: int = _MOST_SITES) -> Layer:
     """Return the first replicate or draw, thinned if need be, and the names of its axes."""
     field = field.isel({dim: 0 for dim in ("draw", "replicate") if dim in field.dims})
     axes = axes_of(field)
     located = {dim for axis in axes for dim in field[axis].dims}
     hidden = [dim for dim in field.dims if dim not in located]
     steps = [
-        f"{dim} = {field[dim].to_index()[:1].astype(str)[0]}"
+        f"{dim} = {field[dim].to_index()[:1].astype(str)[0][:19]}"
         for dim in hidden
         if dim in field.coords
     ]
@@ -51,7 +56,7 @@ def _one_layer(field: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
         if str(field[axis].attrs.get("units")).lower().startswith("radian"):
             degrees = field[axis].variable * math.degrees(1)
             field = field.assign_coords({axis: (degrees.dims, degrees.data, {"units": "degrees"})})
-    step = math.ceil((max(field.size, 1) / _MOST_SITES) ** (1 / field.ndim))
+    step = math.ceil((max(field.size, 1) / most) ** (1 / field.ndim))
     return field.isel({dim: slice(None, None, step) for dim in field.dims}), axes
 
 
@@ -85,44 +90,77 @@ def _value_style(values: Any) -> dict[str, Any]:
 
 
 def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -> Figure:
-    """Plot a result of `krige` or `simulate`, with the data if they are given.
+    """Plot a result of `krige`, `fill` or `simulate`, with the data if they are given.
 
-    Of several replicates or draws, the first is shown.
+    Of several draws, the first is shown. Of a cube, up to five steps are, from first to last.
     """
     result = (
         result.to_dataset(name=result.name or "value")
         if isinstance(result, xr.DataArray)
         else result
     )
-    names = (
-        ["prediction", "sd"] if {"prediction", "sd"} <= set(result) else list(result.data_vars)[:1]
-    )
+    pairs = (["prediction", "sd"], ["filled", "sd"])
+    names = next((pair for pair in pairs if set(pair) <= set(result)), list(result.data_vars)[:1])
     if not names or not result[names[0]].size:
         raise DataError("There is nothing to plot. Give a result of krige or simulate.")
     axes = _one_layer(result[names[0]])[1]
-    layers = xr.Dataset({name: _one_layer(result[name])[0] for name in names}).compute()
-    panels = {str(name): layers[name] for name in names}
-    shown = None if data is None else _one_layer(data)
+    steps = _steps(result[names[0]], axes) if len(axes) == 2 else [{}]
+    rows = [_panels(result[names], data, step, len(steps)) for step in steps]
     if len(axes) == 1:
-        return _curve(panels, axes[0], shown)
+        shown = rows[0].pop("data", None)
+        return _curve({name: one for name, (one, _) in rows[0].items()}, axes[0], shown)
+    return _maps(rows, str(names[0]))
 
+
+def _steps(field: xr.DataArray, axes: list[str]) -> list[dict[Any, slice]]:
+    """Return the steps to show, along the first dimension that is neither the map's nor draws."""
+    located = {dim for axis in axes for dim in field[axis].dims}
+    for dim, size in field.sizes.items():
+        if dim not in (*located, "draw", "replicate") and size > 1:
+            chosen = np.linspace(0, size - 1, min(size, _MOST_STEPS)).round().astype(int)
+            return [{dim: slice(step, step + 1)} for step in chosen.tolist()]
+    return [{}]
+
+
+def _panels(
+    result: xr.Dataset, data: xr.DataArray | None, step: dict[Any, slice], count: int
+) -> dict[str, Layer]:
+    """Return the layers of one of `count` steps, by name. A filled field shows its own data."""
+    result, most = result.isel(step, missing_dims="ignore"), _MOST_SITES // count
+    layers = {str(name): _one_layer(one, most) for name, one in result.items()}
+    computed = xr.Dataset({name: one for name, (one, _) in layers.items()}).compute()
+    panels = {name: (computed[name], axes) for name, (_, axes) in layers.items()}
+    if data is not None:
+        for dim in step.keys() & data.dims:
+            is_labelled = dim in data.indexes and dim in result.indexes
+            data = data.reindex({dim: result[dim]}) if is_labelled else data.isel(step)
+        return {"data": _one_layer(data, most)} | panels
+    if panels.keys() == {"filled", "sd"}:
+        return {"data": (computed["filled"].where(computed["sd"] == 0), panels["sd"][1])} | panels
+    return panels
+
+
+def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
+    """Draw each step as a row of maps. All steps share their colours."""
+    first, axes = steps[0][main]
     x, y = (
-        float(np.ptp(layers[axis].dropna(layers[axis].dims[0]).values.astype(float)) or 1)
+        float(np.ptp(first[axis].dropna(first[axis].dims[0]).values.astype(float)) or 1)
         for axis in axes
     )
-    count, shape = len(panels) + (shown is not None), float(np.clip(y / x, 0.16, 1.2))
-    rows, columns = (count, 1) if shape < 0.55 else (1, count)
+    count, shape = len(steps[0]), float(np.clip(y / x, 0.16, 1.2))
+    rows, columns = (count, 1) if shape < 0.55 and len(steps) == 1 else (len(steps), count)
     width = 9.0 if columns == 1 else 4.2
     figure = Figure(columns * (width + 1.2), rows * (width * shape + 0.8))
-    style = _value_style(panels[str(names[0])].values)
-    everything = ([("data", *shown)] if shown else []) + [
-        (name, one, axes) for name, one in panels.items()
-    ]
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    for ax, (name, one, its_axes) in zip(grid, everything, strict=True):
+    panels = [(name, *layer) for step in steps for name, layer in step.items()]
+    style = _value_style(np.array([step[main][0].values for step in steps]))
+    spread: dict[str, Any] = {"cmap": "magma", "norm": Normalize()}
+    if "sd" in steps[0]:
+        spread["norm"].autoscale(np.ma.masked_invalid([step["sd"][0].values for step in steps]))
+    for ax, (name, one, its_axes) in zip(grid, panels, strict=True):
         title = f"{name} at {one.attrs['step']}" if one.attrs.get("step") else name
         ax.set(title=plain(title), facecolor="0.8")
-        artist = draw_field(ax, one, its_axes, **({"cmap": "magma"} if name == "sd" else style))
+        artist = draw_field(ax, one, its_axes, **(spread if name == "sd" else style))
         figure.colorbar(
             artist,
             ax=ax,
@@ -134,9 +172,7 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
     return figure
 
 
-def _curve(
-    panels: dict[str, xr.DataArray], axis: str, data: tuple[xr.DataArray, list[str]] | None
-) -> Figure:
+def _curve(panels: dict[str, xr.DataArray], axis: str, data: Layer | None) -> Figure:
     figure = Figure(10, 3.8)
     ax, (name, line) = figure.subplots(), next(iter(panels.items()))
     order = np.argsort(line[axis].values)
