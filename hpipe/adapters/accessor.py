@@ -20,13 +20,13 @@ from hpipe.pipeline.predict.filling import fill
 from hpipe.pipeline.predict.kriging import krige
 from hpipe.pipeline.predict.results import source_grid
 from hpipe.pipeline.prepare.prepare import prepare
+from hpipe.readers.areas.within import confined
 from hpipe.readers.conventions.arrays import listed
 from hpipe.readers.conventions.labels import with_plain_types
 from hpipe.readers.conventions.selection import select
 from hpipe.readers.coordinates import named, plays, usual_coordinates
 from hpipe.readers.files import as_dataset
 from hpipe.readers.sentinels import codes_of, masked
-from hpipe.readers.within import confined
 
 
 class Accessor:

@@ -15,8 +15,8 @@ from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import blank
+from hpipe.readers.areas.within import confined
 from hpipe.readers.files import paths_of
-from hpipe.readers.within import confined
 from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
 from hpipe.writers.output import Output

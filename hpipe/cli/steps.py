@@ -23,10 +23,10 @@ from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict import filling
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at
+from hpipe.readers.areas.within import confined
 from hpipe.readers.files import as_dataset
 from hpipe.readers.horizontal import naming_axes
 from hpipe.readers.sites import Sites
-from hpipe.readers.within import confined
 from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
 from hpipe.writers.formats import FORMATS

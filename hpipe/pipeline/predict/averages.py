@@ -28,7 +28,7 @@ from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
-from hpipe.readers.regions import read_regions
+from hpipe.readers.areas.regions import read_regions
 from hpipe.runtime.graph import Graph
 from hpipe.store.parts import ID, Part, PartRef
 from hpipe.tree.outline import Outline

@@ -14,7 +14,7 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.kriging import krige_points, over_targets, warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller, source_grid
 from hpipe.pipeline.solvers.walk import Visit
-from hpipe.readers.within import confined
+from hpipe.readers.areas.within import confined
 from hpipe.store.parts import FIXED_COLUMNS, ID
 
 

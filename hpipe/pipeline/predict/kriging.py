@@ -31,8 +31,8 @@ from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
 from hpipe.pipeline.solvers.walk import Outcome, Visit
+from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
-from hpipe.readers.within import confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.parts import ID

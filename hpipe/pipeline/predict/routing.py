@@ -14,9 +14,9 @@ import xarray as xr
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.pipeline.blocks import NO_PLACE, Block, Reading, add_blocks, tiles_for
+from hpipe.readers.areas.within import Confined
 from hpipe.readers.coordinates import time_axis
 from hpipe.readers.sites import Sites, Tiling
-from hpipe.readers.within import Confined
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import Manifest

@@ -13,9 +13,9 @@ from hpipe import limits
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import whole
-from hpipe.readers.areas import cell_areas
+from hpipe.readers.areas.cells import cell_areas
+from hpipe.readers.areas.polygons import Overlay, are_polygons, read_polygons
 from hpipe.readers.formats.text import SITE
-from hpipe.readers.polygons import Overlay, are_polygons, read_polygons
 from hpipe.readers.sites import Sites
 
 

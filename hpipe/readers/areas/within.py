@@ -14,9 +14,9 @@ import xarray as xr
 
 from hpipe import limits
 from hpipe.errors import DataError, HpipeWarning
+from hpipe.readers.areas.polygons import Overlay, are_polygons, read_polygons
+from hpipe.readers.areas.regions import per_target
 from hpipe.readers.files import as_dataset
-from hpipe.readers.polygons import Overlay, are_polygons, read_polygons
-from hpipe.readers.regions import per_target
 from hpipe.readers.sites import Sites, tiling_of
 
 _RASTERS = (".tif", ".tiff", ".nc", ".zarr")

@@ -1,0 +1,1 @@
+"""The ground that targets cover: cells, polygons, masks and regions."""
