@@ -51,6 +51,17 @@ def test_a_users_text_stays_text_in_html(rng):
     assert "nugget" in MODEL._repr_html_() and "AIC" in hpipe.fit(MODEL, obs)._repr_html_()
 
 
+@pytest.mark.parametrize("code", [-9999, 0])
+@pytest.mark.parametrize("packing", [{}, {"scale_factor": np.float32(0.1), "add_offset": 3.3}])
+def test_a_bare_nodata_marks_the_gaps(code, packing):
+    raw = xr.DataArray(np.arange(1, 9, dtype="int16"), {"x": np.arange(8.0)}, name="v")
+    raw[[2, 5]] = code
+    raw.attrs = {"nodata": code} | packing
+    for field in raw, xr.decode_cf(raw.to_dataset()).v:
+        assert np.flatnonzero(field.hpipe.fill(MODEL).sd).tolist() == [2, 5]
+        assert field.attrs["nodata"] == code
+
+
 @pytest.mark.filterwarnings("ignore:v counts as missing")
 @pytest.mark.parametrize(
     ("code", "attrs"),

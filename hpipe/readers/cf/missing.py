@@ -13,7 +13,7 @@ import xarray as xr
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.readers.cf.attributes import with_notes
 
-_CODES = ("_FillValue", "missing_value")
+_CODES = ("_FillValue", "missing_value", "nodata")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _NO_PACKING = {"scale_factor": 1, "add_offset": 0}
 #: What netCDF leaves where nothing was written. Bytes have no such value.
@@ -78,6 +78,7 @@ def _codes(said: Mapping[Any, Any]) -> list[Any]:
 
 def _unpacked(name: str, variable: xr.Variable) -> xr.Variable:
     """Apply the codes and the packing that are still among the attributes."""
+    variable = _with_nodata_unpacked(variable)
     codes = _codes(variable.attrs)
     attrs = {key: one for key, one in variable.attrs.items() if key not in _CODES}
     for key, neutral in _NO_PACKING.items():
@@ -109,6 +110,18 @@ def _unpacked(name: str, variable: xr.Variable) -> xr.Variable:
         encoding = {"dtype": stored} | encoding | packing
     raw.encoding = encoding | ({"missing_value": 0} if 0 in held else {})
     return raw
+
+
+def _with_nodata_unpacked(variable: xr.Variable) -> xr.Variable:
+    """xarray unpacks a raster's values, and leaves its `nodata` in packed units."""
+    scale, offset, _ = _packing(variable)
+    codes = _codes({"nodata": variable.attrs.get("nodata", [])})
+    if not codes or (scale, offset) == (1, 0):
+        return variable
+    variable = variable.copy(deep=False)
+    variable.attrs["nodata"] = [float(code) * scale + offset for code in codes]
+    variable.encoding["nodata"] = codes  # which are matched in spite of rounding
+    return variable
 
 
 def _fits(code: Any, dtype: Any, either_sign: bool) -> bool:

@@ -20,7 +20,7 @@ from hpipe.readers.formats.text_fields import FAULT
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|code|no|number|station|site|well|name)$)|[a-z]I[Dd]$")
 #: Attributes that speak of a file, or of variables that results lack.
 _OF_THE_FILE = {FAULT, "bounds", "coordinates", "_FillValue", "missing_value", "grid_mapping"}
-_OF_THE_FILE |= {"scale_factor", "add_offset"}
+_OF_THE_FILE |= {"scale_factor", "add_offset", "nodata"}
 
 
 def with_plain_types(dataset: xr.Dataset) -> xr.Dataset:
