@@ -111,9 +111,9 @@ class Accessor:
         if options.get("replicates") is not None:
             return options
         source = self._selected(options)
-        name, field = next(iter(source.data_vars.items()))
+        value, field = next(iter(source.data_vars.items()))
         axes = [named(source, axis, "a coordinate") for axis in listed(options.get("coords"))]
-        axes = axes or usual_coordinates(source, field.dims, [str(name)])
+        axes = axes or usual_coordinates(source, field.dims, [str(value)])
         located = {dim for axis in axes for dim in source[axis].dims}
         for dim, size in field.sizes.items():
             if size > 1 and dim not in located and plays("time", dim, source[dim].variable):
