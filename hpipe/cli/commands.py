@@ -110,10 +110,19 @@ def prepare(options: Namespace) -> None:
     if options.error is not None:
         given["error"] = _number_or_name(options.error)
     if options.scales is not None:
-        scales = pairs(options.scales.split(","), "--scales", "x=100,time=3")
-        given["scales"] = {name: _number_or_name(value) for name, value in scales.items()}
+        given["scales"] = _scales(options.scales)
     with _computing(options):
         print(hpipe.prepare(options.source, options.store, **given))
+
+
+def _scales(text: str) -> Any:
+    """Read ranges by name or in order, or a model's file."""
+    if text.endswith(".json"):
+        return hpipe.Model.load(text)
+    if "=" not in text:
+        return tuple(map(_number_or_name, text.split(",")))
+    named = pairs(text.split(","), "--scales", "x=100,time=3")
+    return {name: _number_or_name(value) for name, value in named.items()}
 
 
 def info(options: Namespace) -> None:

@@ -155,7 +155,7 @@ def _source_options(add: Any) -> None:
         metavar="DIM=LABEL",
         help="one step of a dimension; may repeat",
     )
-    add("--scales", metavar="X=R,Y=R", help="rough ranges by axis, for the tree")
+    add("--scales", metavar="X=R,Y=R", help="rough ranges, or a model.json, to plan the tree for")
     add(
         "--method",
         default="auto",

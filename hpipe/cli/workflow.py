@@ -68,7 +68,7 @@ _TABLES: dict[str, dict[str, Any]] = {
         "anomalies": bool,
         "method": (str, dict),
         "select": dict,
-        "scales": dict,
+        "scales": (dict, list),
     },
     "targets": {"path": str, "grid": dict, "crs": (str, int)},
     "outputs": {"directory": str, "format": str},

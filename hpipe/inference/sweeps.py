@@ -19,8 +19,9 @@ from hpipe.inference.resuming import Recall
 from hpipe.model.geometry import Geometry
 from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.names import by_name, paths_by_name
-from hpipe.pipeline.likelihood import loglik
-from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.likelihood import evaluate
+from hpipe.pipeline.observations import Observations, check_plan, check_possible, store_of
+from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 
 
@@ -45,7 +46,7 @@ def sweep(
     geometry = source.manifest.header.geometry
     listed, axes = _models(models, over, geometry)
     for model in [] if profile else listed:
-        check_pair(model, source)
+        check_possible(model, source)
     recall, values, failures = Recall(source, store), np.full(len(listed), np.nan), []
     with progress.bar("sweep", unit="model", total=len(listed)) as counter:
         found = (
@@ -58,6 +59,8 @@ def sweep(
             failures.append(one)
         else:
             values[index] = one if isinstance(one, float) else one.loglik(reml)
+    if np.isfinite(values).any():
+        check_plan(listed[int(np.nanargmax(values))], source)
     if failures:
         warnings.warn(
             f"The log-likelihood is NaN for {len(failures)} of the models. {failures[0]}",
@@ -130,6 +133,8 @@ class LogLikelihood:
     ) -> None:
         self._obs, self._log, self._reml = obs, log, reml
         self._parameters = parameters_of(model, store_of(obs).manifest.header.geometry)
+        #: Whether the plan has suited every model so far. One warning is enough.
+        self._suits = True
         self.names = tuple(paths_by_name(self._parameters.free))
 
     def model(self, vector: Any) -> Model:
@@ -147,4 +152,7 @@ class LogLikelihood:
             model = self.model(vector)
         except ModelError:
             return -math.inf
-        return loglik(model, self._obs, reml=self._reml)
+        store = store_of(self._obs)
+        value = evaluate(model, store, Objective(), False, "likelihood")[0].loglik(self._reml)
+        self._suits = self._suits and check_plan(model, store)
+        return value

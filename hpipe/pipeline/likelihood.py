@@ -13,7 +13,7 @@ from hpipe.model.model import Model
 from hpipe.model.parameters.names import by_name
 from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.memory import check_memory, task_bytes
-from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.observations import Observations, check_pair, check_possible, store_of
 from hpipe.pipeline.solvers.conditioning import add_likelihood, condition, solver_of, where_to_run
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime.graph import Graph, current_client
@@ -44,8 +44,9 @@ def loglik(
     With `gradient=True`, returns (value, {parameter name: derivative}). With `reml=True` it
     is the restricted likelihood.
     """
-    objective = Objective(reml=reml)
-    solution, slopes = evaluate(model, store_of(obs), objective, gradient, "likelihood")
+    store, objective = store_of(obs), Objective(reml=reml)
+    check_pair(model, store)
+    solution, slopes = evaluate(model, store, objective, gradient, "likelihood")
     return _answer(objective, solution, slopes if gradient else None)  # type: ignore[no-any-return]
 
 
@@ -58,6 +59,7 @@ def submit(
         raise HpipeError(
             "There is no cluster to submit to. Start one with hpipe.cluster(), or call loglik."
         )
+    check_pair(model, store)
     check_memory(store.manifest, "gradient" if gradient else "likelihood", here=False)
     task = graph.add(
         "loglik", (), _answer, objective, *_add(graph, model, store, objective, gradient)
@@ -76,7 +78,7 @@ def _add(
     graph: Graph, model: Model, store: Store, objective: Objective, gradient: bool, tag: int = 0
 ) -> list[TaskRef]:
     """Add the task of the Solution, and if it is wanted that of the gradient."""
-    check_pair(model, store)
+    check_possible(model, store)
     if not gradient:
         return [add_likelihood(graph, store, model, tag)]
     conditioned = condition(graph, store, model, tag)

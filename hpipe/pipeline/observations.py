@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import warnings
 
 from hpipe import markup
-from hpipe.errors import DataError, ModelError, choices
+from hpipe.errors import DataError, HpipeWarning, ModelError, choices
 from hpipe.model.covariates import Covariate
 from hpipe.model.model import Model, require_complete
+from hpipe.pipeline.losses import misfit
+from hpipe.pipeline.prepare.scales import described
 from hpipe.readers.reference import name_of_system
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
@@ -39,7 +42,7 @@ class Observations:
         patterns = (
             f", in {len(manifest.groups)} patterns of gaps" if len(manifest.groups) > 1 else ""
         )
-        crs = manifest.header.geometry.crs
+        crs, planning = manifest.header.geometry.crs, manifest.header.planning
         facts = {
             "value": naming.name
             + (f" ({naming.units})" if naming.units else "")
@@ -54,6 +57,7 @@ class Observations:
             "dropped": "; ".join(dropped) or "none",
             "notes": naming.notes,
             "method": name_of(manifest.method) + f", in {subtrees:,} subtrees" * (subtrees > 1),
+            "shape": described(planning, manifest.header.geometry) if planning else "",
             "store": "temporary" if place.temporary else place.url,
         }
         return {name: fact for name, fact in facts.items() if fact}
@@ -91,6 +95,19 @@ def store_of(obs: object) -> Store:
 
 
 def check_pair(model: Model, store: Store) -> None:
+    """`check_possible`, and `check_plan`. A call that takes a model makes this check once."""
+    check_possible(model, store)
+    check_plan(model, store)
+
+
+def check_plan(model: Model, store: Store) -> bool:
+    """Warn, and return False, if the store was planned for another shape and that matters."""
+    if text := misfit(model, store):
+        warnings.warn(text, HpipeWarning, stacklevel=4)
+    return text is None
+
+
+def check_possible(model: Model, store: Store) -> None:
     """Raise unless the model is complete and can have given rise to these observations."""
     manifest = store.manifest
     require_complete(model, manifest.header.geometry)

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from hpipe.errors import DataError
 from hpipe.inference.checks import variogram as empirical
 from hpipe.model.model import Model
-from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.plots.figure import Figure, label_of, plain
 
 _MOST_POINTS = 500_000
@@ -24,7 +24,7 @@ def variogram(obs: Observations, model: Model | None = None, *, bins: Any = 20) 
     ax = figure.subplots()
     ax.plot(found["distance"], found["semivariance"], "o", color="0.2", label="data")
     if model is not None:
-        check_pair(model, store_of(obs))
+        check_possible(model, store_of(obs))
         lags = np.linspace(0, float(found["distance"].values.max(initial=0.0)), 300)[1:]
         for name, curve in empirical.model_curves(
             model, store_of(obs).manifest.header, lags

@@ -75,6 +75,12 @@ def shape_of(metric: Floats, sides: Floats, basis: str) -> Shape:
     return Shape(tuple((lengths / lengths[0]).tolist()), rows, basis)
 
 
+def upright(metric: Floats, slight: float) -> Floats:
+    """Return the metric without its shear, if that distorts it by less than `slight`."""
+    diagonal = np.diag(np.linalg.norm(metric, axis=0))
+    return diagonal if distortion(diagonal, metric) < slight else metric
+
+
 def distortion(one: Floats, other: Floats) -> float:
     """Return how many times longer than wide one metric's balls are in the other."""
     sizes = np.linalg.norm(other, axis=0)

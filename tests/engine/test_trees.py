@@ -136,7 +136,7 @@ def test_the_covariance_of_draws(method, conditional, rng, unit_normals):
     factor = draws[1:] - draws[0]
 
     store = joint_store(
-        read_bare_targets(targets, None, None, []), obs and obs._store, method, False
+        model, read_bare_targets(targets, None, None, []), obs and obs._store, method, False
     )
     k = implied(store, model.kernel, np.vstack([sites, targets]) if conditional else targets)
     mean = np.zeros(len(targets))

@@ -32,7 +32,7 @@ from hpipe.model.checks import seed_of
 from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model
 from hpipe.model.parameters.names import by_name
-from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.observations import Observations, check_plan, store_of
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
 from hpipe.runtime import progress
@@ -84,6 +84,7 @@ class _Posterior:
         for most in (0, 40, 20):
             best, curvature = optimise.climb(self._trial, best, curvature, bounds, 0.01, most)
             curvature = optimise.curvature_at(self._trial, best, curvature, bounds)
+        check_plan(self.priors.model_of(self.priors.values_at(best.point[None])[0]), store)
         values, vectors = np.linalg.eigh(curvature)
         return best.point, vectors / np.sqrt(np.maximum(values, 1.0))
 

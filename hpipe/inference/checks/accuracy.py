@@ -10,21 +10,17 @@ import pandas as pd
 from hpipe.arrays import Floats
 from hpipe.inference.checks.validation import leave_one_out
 from hpipe.inference.fitting.pilot import sample_blocks
-from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.model.mean import solve
 from hpipe.model.model import Model
+from hpipe.pipeline.losses import planned_anew
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.prepare.buckets import cost_of, rows_of
+from hpipe.pipeline.prepare.buckets import cost_of
 from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.walk import Visit
 from hpipe.runtime.graph import Graph
-from hpipe.store.manifest import Header
-from hpipe.store.parts import Held, Part
-from hpipe.tree.cuts import box_of
+from hpipe.store.parts import Held
 from hpipe.tree.methods import PRESETS, ChenStein, Method, Separators, name_of, resolve
-from hpipe.tree.outline import outline_from
-from hpipe.tree.plan import Brief, Planner
 
 _BLOCKS, _BLOCK_SITES = 8, 4000
 
@@ -76,7 +72,7 @@ def _compare(block: Held, one: Pass, methods: list[Method]) -> list[list[float]]
     exact, (mean, sd, _) = _answers(block, one)
     sd, found = np.where(sd > 0, sd, math.inf), []
     for method in methods:
-        part = _planned(block.part, block.header, method)
+        part = planned_anew(block.part, block.header, method)
         value, (its_mean, its_sd, _) = _answers(Held(part, block.header), one)
         changes = [
             (((its_mean - mean) / sd) ** 2).sum(),
@@ -92,20 +88,3 @@ def _answers(held: Held, one: Pass) -> tuple[float, Floats]:
     solution = solve(report(at).result, design_for(one.model, held.header))
     ids, values, _ = leave_one_out(at, solution)
     return solution.loglik(), values[..., np.argsort(ids)]
-
-
-def _planned(leaf: Part, header: Header, method: Method) -> Part:
-    """Return the sites of one leaf as a subtree of this method."""
-    sites, n = header.shape.planned(leaf.tree.points), len(leaf.counts)
-    planner = Planner(
-        method, outline_from([None]), box_of(sites), EARTH_RADIUS_KM * header.geometry.sphere, n, n
-    )
-    survey, spacing = planner.survey(0, sites, leaf.counts > 0)
-    ((_, brief),) = planner.plan_top({0: survey})
-    assert isinstance(brief, Brief)
-    tree, origins = planner.plan_bucket(0, sites, leaf.counts > 0, spacing, brief)
-    counts = np.append(leaf.counts, 0)[origins[:, 1]]
-    rows = leaf.rows[
-        rows_of(np.append(np.cumsum(leaf.counts) - leaf.counts, 0)[origins[:, 1]], counts)
-    ]
-    return Part(tree._replace(points=header.shape.embedded(tree.points)), counts, rows)

@@ -26,12 +26,16 @@ from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.kinds import PERIOD, Unit
 from hpipe.model.parameters.names import by_name, name_of, paths_by_name, paths_meant
 from hpipe.model.parameters.tree import Gradient, Path
+from hpipe.pipeline.losses import expected_loss, misfit
 from hpipe.pipeline.memory import check_memory
-from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.pipeline.solvers.conditioning import where_to_run
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 from hpipe.store.store import Store
+
+#: A loss of this much for each value moves predictions by about a third of their sd.
+_HARMFUL = 0.05
 
 
 def fit(
@@ -51,9 +55,26 @@ def fit(
     recall = Recall(store_of(obs), store)
     check_memory(recall.store.manifest, "gradient", here=where_to_run(recall.store) == "caller")
     result = fit_store(model, recall.store, start, bool(reml), recall.evaluate)
+    result = _with_loss(result, recall.store)
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=2)
     return result
+
+
+def _with_loss(result: Fit, store: Store) -> Fit:
+    """Add what the plan loses under the fitted model, and a warning if that matters."""
+    manifest, loss = store.manifest, expected_loss(result.model, store)
+    note = misfit(result.model, store)
+    if loss is not None:
+        n_values = manifest.n_sites * sum(map(len, manifest.groups))
+        result = dataclasses.replace(result, loss=loss * n_values)
+        if loss > _HARMFUL and not note:
+            note = (
+                f"The approximation loses about {loss:.2g} of log-likelihood for each value, which "
+                "could change the estimates and the maps. Prepare with a wider method, such as "
+                '"precise", and compare them with hpipe.accuracy.'
+            )
+    return dataclasses.replace(result, warnings=(*result.warnings, note)) if note else result
 
 
 def completed(model: Model, obs: Observations) -> Model:
@@ -98,7 +119,7 @@ def _space(model: Model, store: Store) -> Space:
     header = store.manifest.header
     space = space_of(model, header, may_profile=not store.manifest.has_error)
     usual = {one.path: one.kind.start for one in space.parameters.free}
-    check_pair(space.parameters.with_values(usual), store)
+    check_possible(space.parameters.with_values(usual), store)
     if usual and space.units.variance <= (1e-14 * header.centres[-1]) ** 2:
         raise DataError(
             "Every value is the same, so there is no covariance to estimate. Check the variable, "

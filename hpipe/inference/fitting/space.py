@@ -101,6 +101,24 @@ class Space:
     def _are(self, kind: Kind) -> Flags:
         return np.array([one.kind == kind for one in self.searched])
 
+    def _shaped_sizes(self) -> tuple[Floats, float | None]:
+        """Return the sizes with ranges in the plan's proportions, and its angle if it has one."""
+        header, sizes, turn = self.units.header, self._sizes.copy(), None
+        if header.planning is None:
+            return sizes, turn
+        metric = header.shape.metric
+        extent = np.linalg.norm(np.ptp(header.shape.box_around(np.array(header.box)), axis=0))
+        lengths = extent / np.linalg.norm(metric, axis=0)
+        if self._are(ANGLE).any():
+            _, strengths, directions = np.linalg.svd(metric[:, :2])
+            if strengths[0] > 2 * strengths[1]:
+                lengths[:2] = extent / strengths[::-1]
+                turn = float(np.degrees(np.arctan2(*directions[1, ::-1]))) % 180
+        for i, one in enumerate(self.searched):
+            if one.kind == RANGE and extent and len(one.axes) < len(lengths):
+                sizes[i] = lengths[list(one.axes)].min()
+        return sizes, turn
+
     def starts(self, given: Mapping[Path, float]) -> Iterator[Floats]:
         """Yield start values worth trying: ranges, nuggets and, if it is free, the angle.
 
@@ -110,13 +128,16 @@ class Space:
         second = ranges & [path.entry == 1 for path in self.paths]
         count = len(self.parameters.root.kernel.terms)
         from_middle = np.array([path.term - (count - 1) / 2 for path in self.paths])
-        angles = (0.0, 45.0, 90.0, 135.0) if self._are(ANGLE).any() else (None,)
+        sizes, turn = self._shaped_sizes()
+        angles = (0.0, 45.0, 90.0, 135.0) if self._are(ANGLE).any() and turn is None else (None,)
         steps = (0.15, 6.0) if count > 1 else (1.0,)
         seen = set()
         for stretch, noise, angle, step in itertools.product(
             (0.03, 0.2, 1.0, 4.0), (1.0, 0.01), angles, steps
         ):
-            values = self._sizes * [one.kind.start for one in self.searched]
+            values = sizes * [one.kind.start for one in self.searched]
+            if turn is not None:
+                values[self._are(ANGLE) & [not path.entry for path in self.paths]] = turn
             values[ranges] *= stretch * step ** from_middle[ranges]
             values[self._are(NUGGET)] *= noise
             if angle is not None:

@@ -38,13 +38,19 @@ class Fit:
     aic: float
     bic: float
     warnings: tuple[str, ...] = ()
+    #: The log-likelihood that separators are expected to lose against dense algebra, in all.
+    loss: float | None = None
 
     def _captions(self) -> tuple[str, list[str]]:
         state = "converged" if self.converged else "NOT converged"
         kind = "REML" if self.reml else "Maximum likelihood"
         title = f"{kind} fit, {state} after {self.n_evaluations} passes"
         totals = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
-        return title, [totals, *(f"warning: {text}" for text in self.warnings)]
+        notes = [totals]
+        if self.loss is not None:
+            rough = round(float(f"{self.loss:.2g}"), 1)
+            notes.append(f"the approximation loses about {rough:,g} of log-likelihood")
+        return title, [*notes, *(f"warning: {text}" for text in self.warnings)]
 
     def _rows(self) -> list[tuple[str, str, str]]:
         return [

@@ -74,7 +74,7 @@ def average(
     ):
         targets = regions
     found = read_regions(targets_for(source, targets), regions, blocks, weights)
-    store = joint_store(found.members, source, "auto", gaps_allowed=False)
+    store = joint_store(model, found.members, source, "auto", gaps_allowed=False)
     if store is None:
         raise DataError("No target lies in any region. Check the mask or the labels.")
 

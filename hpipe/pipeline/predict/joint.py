@@ -12,11 +12,13 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
+from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Block, Reading, Stream, add_blocks, input_tiles
 from hpipe.pipeline.predict.routing import report_gaps
 from hpipe.pipeline.prepare.build import build_parts
 from hpipe.pipeline.prepare.census import Census, take_census
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
+from hpipe.pipeline.prepare.scales import model_shapes
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header, Manifest, Naming
@@ -30,7 +32,11 @@ OBSERVED = -1
 
 
 def joint_store(
-    targets: Sites, given: Store | None, method: str | methods.Method, gaps_allowed: bool
+    model: Model,
+    targets: Sites,
+    given: Store | None,
+    method: str | methods.Method,
+    gaps_allowed: bool,
 ) -> Store | None:
     """Plan the targets, and any observations, as one tree. Returns None if no target is usable."""
     known, stream = given.manifest if given else None, _stream(targets, given)
@@ -44,6 +50,10 @@ def joint_store(
         stream, census, known is not None and isinstance(method, methods.ChenStein)
     )
     base = vars(known) if known else _bare(targets, census, sample)
+    if isinstance(method, methods.Separators) and _has_no_plan(known):
+        shapes = model_shapes(model, targets.geometry, census.box)
+        header = dataclasses.replace(base["header"], planning=next(iter(shapes), None))
+        base = base | {"header": header}
     place = Place(None)
     with new_generation(place) as generation:
         entries = base | build_parts(
@@ -55,6 +65,14 @@ def joint_store(
                 **{name: one for name, one in entries.items() if name not in ("outline", "version")}
             ),
         )
+
+
+def _has_no_plan(known: Manifest | None) -> bool:
+    """Then the model gives the shape. A version 1 store keeps the one that it had."""
+    if known is None:
+        return True
+    is_dense = isinstance(known.method, methods.Exact | methods.HODLR)
+    return is_dense and known.version > 1 and known.header.planning is None
 
 
 def _stream(targets: Sites, given: Store | None) -> Stream:

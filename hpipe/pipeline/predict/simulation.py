@@ -107,7 +107,7 @@ def simulate(
     own_grid = targets is None or isinstance(targets, Observations | Sites)
     sites = _targets(model, targets, source, coords, geometry)
     limits.check_drawn(draws * (source.manifest.n_replicates if source else 1), sites.size)
-    store = joint_store(sites, source, method, gaps_allowed=own_grid)
+    store = joint_store(model, sites, source, method, gaps_allowed=own_grid)
 
     replicates = source.manifest.n_replicates if source else 1
     largest = max(points for points, *_ in store.manifest.costs) if store else 1

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.errors import DataError, HpipeWarning, StoreError, choices
-from hpipe.model.checks import positive
-from hpipe.model.geometry import Geometry
+from hpipe.errors import DataError, HpipeWarning, StoreError
+from hpipe.model.model import Model
 from hpipe.pipeline.blocks import (
     NO_EXTRA,
     NO_PLACE,
@@ -28,7 +27,9 @@ from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.prepare import version1
 from hpipe.pipeline.prepare.build import build_parts
 from hpipe.pipeline.prepare.census import Census, groups_of, sampled_terms, take_census
+from hpipe.pipeline.prepare.learning import learn_shape
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
+from hpipe.pipeline.prepare.scales import Scales, given_scales, model_shapes
 from hpipe.pipeline.reuse import read_paths
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.observed import read_observed, with_terms
@@ -48,6 +49,7 @@ from hpipe.store.store import (
     write_labels,
 )
 from hpipe.tree import methods
+from hpipe.tree.shape import Shape
 
 
 def prepare(
@@ -65,7 +67,7 @@ def prepare(
     anomalies: bool = False,
     method: str | methods.Method = "auto",
     select: Mapping[str, Any] | None = None,
-    scales: Mapping[str, float] | None = None,
+    scales: Scales | None = None,
     overwrite: bool = False,
 ) -> Observations:
     """Read observations, plan their tree, and write both to a store.
@@ -86,8 +88,9 @@ def prepare(
     anomalies: whether to remove each site's mean over the replicates.
     method: "auto", "fast", "balanced", "precise", "exact", "chen-stein", or a method object.
     select: one label for each further dimension, such as {"level": 500}.
-    scales: rough correlation ranges by axis, which make the tree suit a very anisotropic or a
-        space-time field. Only their ratios matter. On the sphere, space is in km.
+    scales: the shape to plan the tree for, in place of the one that is learnt from the values:
+        rough correlation ranges by axis or in the axes' order, or a model. Only ratios matter.
+        On the sphere, space is in km.
     """
     methods.check_method(method)
     place = Place(store)
@@ -124,7 +127,7 @@ def prepare(
     sample = take_sample(stream, census)
     header = _header(sites, census, sample, scales, codes)
     data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
-    options = (header.geometry, header.terms, header.missing, header.scales)
+    options = (header.geometry, header.terms, header.missing, header.scales, header.planning)
     # The labels also place the gaps, and hold the covariates there.
     fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
@@ -134,9 +137,10 @@ def prepare(
                 return Observations(open_store(place))
             if mark["version"] == 1 and crs is None:
                 old = open_store(place)
-                used = header.scales if scales else version1.usual_scales(sites.geometry, sample)
+                usual = version1.usual_scales(sites.geometry, sample)
+                used = usual if scales is None else header.scales
                 if version1.holds(old, sites, census, naming, used, method, bool(anomalies)):
-                    header = dataclasses.replace(header, scales=used)
+                    header = dataclasses.replace(header, scales=used, planning=None)
                     return Observations(
                         Store(place, dataclasses.replace(old.manifest, header=header))
                     )
@@ -144,6 +148,9 @@ def prepare(
                 f"The store {place} already exists, with other data or options. Choose another "
                 "path, or replace it with overwrite=True (--overwrite)."
             )
+        if scales is None and isinstance(chosen, methods.Separators):
+            learnt = learn_shape(header, stream, census, sample)
+            header = dataclasses.replace(header, planning=learnt)
         with new_generation(place) as generation:
             dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
             write_labels(place, generation, sites.labels, dates)
@@ -210,30 +217,24 @@ def _header(
     sites: Sites,
     census: Census,
     sample: Floats,
-    scales: Mapping[str, float] | None,
+    scales: Scales | None,
     codes: tuple[float, ...],
 ) -> Header:
     count, mean, squares = census.moments.T
+    lengths, planning = usual_scales(sites.geometry, sample), None
+    if isinstance(scales, Model):
+        planning = next(iter(model_shapes(scales, sites.geometry, census.box)), None)
+    elif scales is not None:
+        lengths = given_scales(sites.geometry, scales)
+        planning = Shape(lengths, basis="given")
     return Header(
         geometry=sites.geometry,
         box=tuple(map(tuple, census.box.tolist())),
-        scales=usual_scales(sites.geometry, sample)
-        if scales is None
-        else _given_scales(sites.geometry, scales),
+        scales=lengths,
+        planning=planning,
         covariates=tuple(sites.covariates),
         centres=tuple(mean.tolist()),
         spreads=tuple(np.sqrt(squares / count).tolist()),
         terms=sites.terms,
         missing=tuple(sorted(set(map(repr, codes)))),
     )
-
-
-def _given_scales(geometry: Geometry, scales: Mapping[str, float]) -> tuple[float, ...]:
-    for axis in set(scales) ^ set(geometry.axes):
-        raise DataError(
-            f"scales needs each axis once, and {axis!r} does not fit. "
-            f"{choices(axis, geometry.axes)}"
-        )
-    lengths = [positive(f"The scale of {axis}", scales[axis]) for axis in geometry.axes]
-    lengths = [lengths[0]] * 3 + lengths[2:] if geometry.sphere else lengths
-    return tuple(length / lengths[0] for length in lengths)
