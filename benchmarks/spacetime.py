@@ -57,7 +57,9 @@ def compare(name: str, case: Case) -> None:
     for side in likelihoods:
         print(f"{side}: {seconds[side]:.3f} s, {value[side]:.1f}, RMSE {rmse[side]:.4f}")
 
-    at_most(f"{name}: time over that with the true scales", seconds["learnt"] / seconds["told"], 1.3)
+    at_most(
+        f"{name}: time over that with the true scales", seconds["learnt"] / seconds["told"], 1.3
+    )
     at_most(f"{name}: RMSE over that with the true scales", rmse["learnt"] / rmse["told"], 1.01)
     at_least(f"{name}: speed over GPBoost's", seconds["GPBoost"] / seconds["learnt"], 2)
     at_least(f"{name}: log-likelihood less GPBoost's", value["learnt"] - value["GPBoost"], 0)

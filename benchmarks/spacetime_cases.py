@@ -146,7 +146,7 @@ def jason3() -> Case:
     sites = np.column_stack([table.lon, table.lat, table.time / 86_400])
     values = (table.windspeed - table.windspeed.mean()).to_numpy()
     seen = np.arange(len(table)) // 20 % 10 > 0
-    model = hpipe.Model(hpipe.Matern(10.0, (1000.0, 1.0), 0.5), 0.01, 0.0)
+    model = hpipe.Model(hpipe.Matern(18.0, (3400.0, 2.7), 0.5), 0.001, 0.0)
     axes = ("lon", "lat", "time")
     return Case(model, axes, sites[seen], values[seen], sites[~seen], values[~seen])
 

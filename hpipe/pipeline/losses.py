@@ -14,7 +14,7 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import NumericalError
 from hpipe.model.geometry import EARTH_RADIUS_KM
-from hpipe.model.model import Model
+from hpipe.model.model import Model, parameters_of
 from hpipe.pipeline.prepare.buckets import rows_of
 from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass
@@ -37,7 +37,7 @@ _FAR = 3.0
 #: The loss for each site that matters, if another shape would avoid it.
 _AVOIDABLE = 0.005
 #: Recent verdicts, by the store and a rough description of the model.
-_verdicts: dict[tuple[str, bytes], bool] = {}
+_verdicts: dict[tuple[object, ...], bool] = {}
 
 
 def expected_loss(model: Model, store: Store) -> float | None:
@@ -77,11 +77,10 @@ def misfit(model: Model, store: Store) -> str | None:
 def _is_avoidable(model: Model, store: Store, shape: Shape) -> bool:
     """Measure once for models that are alike, as an optimiser's are."""
     header = store.manifest.header
-    numbers = [model.nugget or 0.0, *shape.lengths, *shape.shearing.flat]
-    for term in model.kernel.terms:
-        if term._tabulated:
-            numbers += [term.variance or 0.0, *np.ravel(term.range), *term._shapes.values()]
-    key = (store.manifest.generation, (np.sign(numbers) * np.frexp(numbers)[1]).tobytes())
+    values = parameters_of(model, header.geometry).values
+    numbers = np.array([*values.values(), *shape.shearing.flat], dtype=float)
+    octaves = np.sign(numbers) * np.frexp(numbers)[1]
+    key = (store.manifest.generation, *values, *octaves.tolist())
     if (verdict := _verdicts.get(key)) is None:
         try:
             verdict = _excess(model, store, shape, _BLOCK_SITES, [header.shape, shape]) > _AVOIDABLE

@@ -15,7 +15,7 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.tree.cuts import cut_of, halves
 from hpipe.tree.landmarks import height_of
-from hpipe.tree.methods import HODLR, ChenStein, Exact, Method
+from hpipe.tree.methods import HODLR, ChenStein, Exact, Method, Separators
 from hpipe.tree.tree import INNER, LEAF, NODE, locate
 
 
@@ -106,11 +106,18 @@ def sample_size(n_sites: int) -> int:
     return min(max(n_sites // 64, 1 << 15), 1 << 20)
 
 
-def draw_outline(sample: Floats, n_sites: int, n_observed: int, method: Method) -> Outline:
-    """Cut the sample until its buckets stand for about `method.subtree` sites or fewer."""
+def draw_outline(
+    sample: Floats, n_sites: int, n_observed: int, method: Method, deep: int
+) -> Outline:
+    """Cut the sample until its buckets stand for about `method.subtree` sites or fewer.
+
+    Sites that are `deep` along three axes or more cost more, so fewer are worth two workers.
+    """
     depth = 0
     if not isinstance(method, Exact | HODLR):
         depth = math.ceil(math.log2(n_sites / method.subtree))
+    if type(method) is Separators and deep > 2 and 3 * n_sites > method.subtree:
+        depth = max(depth, 1)
     if isinstance(method, ChenStein):
         depth = min(depth, height_of(n_observed, method.rank))
 

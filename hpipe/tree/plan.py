@@ -20,7 +20,7 @@ from hpipe.tree.dissect import dissect
 from hpipe.tree.landmarks import grid_in, height_of, plant
 from hpipe.tree.methods import ChenStein, Method, Separators
 from hpipe.tree.outline import Outline
-from hpipe.tree.rules import Rule, is_solid, rule_for
+from hpipe.tree.rules import Rule, deep_axes, rule_for
 from hpipe.tree.screening import screened
 from hpipe.tree.tree import Tree, make_tree, single_leaf, top_node
 
@@ -87,7 +87,7 @@ class Planner:
     n_observed: int
 
     def _rule(self, method: Separators) -> Rule:
-        return rule_for(method, self.radius, is_solid(self.box, self.n_observed, self.radius))
+        return rule_for(method, self.radius, deep_axes(self.box, self.n_observed, self.radius))
 
     @property
     def halo(self) -> int:

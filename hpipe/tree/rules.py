@@ -40,17 +40,22 @@ class Rule(NamedTuple):
     halo: int
 
 
-def is_solid(box: Floats, n_sites: int, radius: float) -> bool:
-    """Return whether so many sites, spread over the box, are three layers deep in three axes."""
+def deep_axes(box: Floats, n_sites: int, radius: float) -> int:
+    """Return along how many axes so many sites, spread over the box, are over two layers deep."""
     sides = box[1] - box[0]
     if radius:
         sides = np.delete(sides, np.argmin(sides[:3]))
-    sides = np.sort(sides)[::-1]
-    return len(sides) > 2 and bool(n_sites * sides[2] ** 2 > 8 * sides[0] * sides[1])
+    sides, counts = np.sort(sides)[::-1], np.arange(1, len(sides) + 1)
+    sides = sides / (sides[0] or 1.0)
+    return int((n_sites * sides**counts > 2**counts * np.cumprod(sides)).sum())
 
 
-def rule_for(method: Separators, radius: float, solid: bool) -> Rule:
-    """In a `solid` a separator is a sheet, which costs far more than a line and screens better."""
+def rule_for(method: Separators, radius: float, deep: int) -> Rule:
+    """Return the rule for sites that are deep along so many axes.
+
+    With three or more a separator is a sheet, which costs far more than a line and screens better.
+    A leaf then has many more neighbours, so its halo is larger.
+    """
     width, cap = method.width, method.cap
     flat = Rule(
         width=width,
@@ -69,8 +74,14 @@ def rule_for(method: Separators, radius: float, solid: bool) -> Rule:
         return flat._replace(
             taper=0.12, blend=0.0, overhang=width / 2, leaf_sites=64, ratio=math.inf, halo=0
         )
-    if solid:
+    if deep > 2:
         return flat._replace(
-            width=0.7 * width, cap=(3 * cap + 3) // 4, landmarks=1.0, ratio=1 + 0.45 * width**2
+            width=0.64 * width,
+            cap=(cap + 1) // 2,
+            blend=0.8,
+            landmarks=1.0,
+            leaf_sites=88,
+            ratio=1 + 0.42 * width**2,
+            halo=round(72 * width * (deep - 2)),
         )
     return flat

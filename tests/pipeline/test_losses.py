@@ -106,7 +106,7 @@ def test_a_fit_reports_its_loss_and_warns_of_a_large_one():
     assert "the approximation loses about" in repr(fit)
     with pytest.warns(hpipe.HpipeWarning, match="could change the estimates"):
         poor = hpipe.fit(
-            hpipe.Model(fit.model.kernel), hpipe.prepare(source, method=hpipe.Separators(1, 2))
+            hpipe.Model(fit.model.kernel), hpipe.prepare(source, method=hpipe.Separators(0.3, 1))
         )
     assert poor.loss == pytest.approx(exact - poor.loglik, rel=0.5)
 
@@ -120,7 +120,7 @@ def test_a_sheared_plan_serves_every_way_of_predicting(tmp_path):
     hpipe.point_predictor(AT_AN_ANGLE, obs).save(tmp_path / "p.npz")
     targets = RNG.random((200, 2))
     kriged = hpipe.krige(AT_AN_ANGLE, exact, targets).compute()
-    errors = (hpipe.PointPredictor.load(tmp_path / "p.npz").mean(targets) - kriged.prediction)
+    errors = hpipe.PointPredictor.load(tmp_path / "p.npz").predict(targets)[0] - kriged.prediction
     assert float(np.sqrt(((errors / kriged.sd) ** 2).mean())) < 0.1
     held = [hpipe.cross_validate(AT_AN_ANGLE, one, blocks=0.1).compute() for one in (obs, exact)]
     assert_allclose(held[0].sd, held[1].sd, rtol=0.1)
@@ -135,7 +135,9 @@ def test_stretching_an_axis_and_its_range_together_changes_nothing(seed):
         model = hpipe.Model(hpipe.Matern(1.0, tuple(0.4 * stretch), 1.5), 0.01)
         obs = hpipe.prepare((sites * stretch, values), method="balanced")
         drawn = hpipe.simulate(model, sites * stretch, method="fast", seed=0).values
-        answers.append((hpipe.loglik(model, obs), hpipe.krige(model, obs, targets * stretch), drawn))
+        answers.append(
+            (hpipe.loglik(model, obs), hpipe.krige(model, obs, targets * stretch), drawn)
+        )
     (one, kriged, drawn), (other, again, redrawn) = answers
     assert one == pytest.approx(other, abs=10)
     assert float(np.sqrt((((kriged.prediction - again.prediction) / kriged.sd) ** 2).mean())) < 0.15

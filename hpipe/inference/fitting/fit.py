@@ -34,8 +34,8 @@ from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 from hpipe.store.store import Store
 
-#: A loss of this much for each value moves predictions by about a third of their sd.
-_HARMFUL = 0.05
+#: A loss of this much for each value moves predictions by about a quarter of their sd.
+_HARMFUL = 0.03
 
 
 def fit(

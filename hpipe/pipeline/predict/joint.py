@@ -6,6 +6,7 @@ tree, separators run through them too, so that dense targets show no seams betwe
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np

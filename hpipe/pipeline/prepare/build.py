@@ -22,6 +22,7 @@ from hpipe.store.store import SAMPLE
 from hpipe.tree.methods import Method
 from hpipe.tree.outline import draw_outline
 from hpipe.tree.plan import Brief, Planner
+from hpipe.tree.rules import deep_axes
 
 COPIES = "as copies of a pole or of a repeated meridian"
 #: The spread of sites that start values and pilot fits use.
@@ -39,16 +40,11 @@ def build_parts(
 ) -> dict[str, Any]:
     """Write every part, and return the entries of the manifest that describe them."""
     n_observed = census.n_observed or census.n_sites
-    outline = draw_outline(header.shape.planned(sample), census.n_sites, n_observed, method)
+    box = header.shape.box_around(census.box)
     radius = EARTH_RADIUS_KM if header.geometry.sphere else 0.0
-    planner = Planner(
-        method,
-        outline,
-        header.shape.box_around(census.box),
-        radius,
-        census.n_sites,
-        n_observed,
-    )
+    places, deep = header.shape.planned(sample), deep_axes(box, n_observed, radius)
+    outline = draw_outline(places, census.n_sites, n_observed, method, deep)
+    planner = Planner(method, outline, box, radius, census.n_sites, n_observed)
     header = dataclasses.replace(header, halo=planner.halo)
     builder = Builder(place, generation, header, planner, len(census.patterns))
     where: Where = "anywhere" if len(outline) > 1 else "caller"

@@ -102,7 +102,8 @@ def _simplest(best: Guess, local: LocalFit, header: Header, varies: Flags) -> Fl
     level, pair = sizes.copy(), np.flatnonzero(np.array(geometry.units) == 0)[:2]
     level[pair] = np.exp(np.log(sizes[pair]).mean())
     simple = [1 / np.array(header.scales), level, sizes]
-    tried, block = [], np.ix_(varies, varies)
+    block = np.ix_(varies, varies)
+    tried: list[Floats] = []
     for diagonal, slight in zip(simple, (_SLIGHT, _SLIGHT_IN_PLANE, _SLIGHT_IN_PLANE), strict=True):
         metric = np.diag(diagonal)
         if distortion(metric[block], best.metric[block]) < slight:
