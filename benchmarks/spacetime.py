@@ -87,7 +87,7 @@ def cost_of_learning() -> None:
 
 def main(names: list[str]) -> None:
     print(machine())
-    with hpipe.cluster(workers=CORES):
+    with hpipe.cluster(CORES, "4GB"):
         for name in names or [*CASES, "prepare"]:
             if name == "prepare":
                 cost_of_learning()

@@ -135,7 +135,7 @@ def prepare(
         if (mark := existing(place)) and not overwrite:
             if mark.get("fingerprint") == fingerprint:
                 return Observations(open_store(place))
-            if mark["version"] == 1 and crs is None:
+            if mark["version"] == 1 and crs is None and not isinstance(scales, Model):
                 old = open_store(place)
                 usual = version1.usual_scales(sites.geometry, sample)
                 used = usual if scales is None else header.scales
