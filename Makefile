@@ -21,7 +21,8 @@ test-slow: $(VENV)/.test
 test-lowest: $(VENV)/.lint
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --only-binary=:all: \
-		--resolution=lowest-direct --editable '.[test]'
+		--resolution=lowest-direct --requirements pyproject.toml --extra test
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --no-deps --editable .
 	$(MAKE) BIN=$(LOWEST)/bin --old-file=$(VENV)/.test test
 
 lint: $(VENV)/.lint
