@@ -24,9 +24,10 @@ if TYPE_CHECKING:
     from hpipe.inference.fitting.fit import fit
     from hpipe.inference.fitting.summary import Fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
-    from hpipe.model.direct import Custom, QuasiPeriodic
+    from hpipe.model.direct import Custom
     from hpipe.model.lowrank import FIC, Basis
     from hpipe.model.model import Model
+    from hpipe.model.spacetime import Gneiting, Periodic, QuasiPeriodic
     from hpipe.model.stationary import (
         Exponential,
         Matern,

@@ -115,10 +115,10 @@ def _too_deep() -> ModelError:
 
 
 def check_version(document: Mapping[str, Any], known: int, what: str) -> None:
-    """Raise unless a file that people may write has this version, or none."""
+    """Raise unless a file that people may write has this version, an earlier one, or none."""
     if type(version := document.get("version", known)) not in (int, float) or version < 1:
         raise HpipeError(f"The version of the {what} is {version!r}. Give the number {known}.")
-    if version != known:
+    if version not in range(1, known + 1):
         raise HpipeError(
             f"The {what} has format version {version}, and this hpipe reads version {known}. "
             "Upgrade hpipe."

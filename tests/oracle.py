@@ -14,11 +14,15 @@ def on_sphere(sites):
     return np.hstack([xyz, sites[:, 2:]])
 
 
+def matern(d, nu):
+    x = np.sqrt(2 * nu) * np.where(d > 0, d, 1)
+    return np.where(d > 0, 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x), 1)
+
+
 def correlation(term, d, dimensions):
     kind = type(term).__name__
     if kind == "Matern":
-        x = np.sqrt(2 * term.nu) * np.where(d > 0, d, 1)
-        return np.where(d > 0, 2 ** (1 - term.nu) / gamma(term.nu) * x**term.nu * kv(term.nu, x), 1)
+        return matern(d, term.nu)
     if kind == "Wendland":
         j, rest = dimensions // 2 + term.q + 1, np.maximum(1 - d, 0)
         cubic = (j**3 + 9 * j**2 + 23 * j + 15) * d**3 + (6 * j**2 + 36 * j + 45) * d**2
@@ -37,18 +41,54 @@ def correlation(term, d, dimensions):
     }[kind]()
 
 
-def covariance(kernel, a, b=None):
-    """The kernel between embedded points."""
+def gslib_axes(azimuth, dip, roll):
+    """The major, minor and third axis as rows, as in GSLIB's setrot."""
+    angles = np.radians([90 - azimuth, -dip, roll])
+    (ca, cb, ct), (sa, sb, st) = np.cos(angles), np.sin(angles)
+    return np.array(
+        [
+            [cb * ca, cb * sa, -sb],
+            [-ct * sa + st * sb * ca, ct * ca + st * sb * sa, st * cb],
+            [st * sa + ct * sb * ca, -st * ca + ct * sb * sa, ct * cb],
+        ]
+    )
+
+
+def scaled_distance(term, a, b):
+    turn, ranges = np.eye(a.shape[1]), np.atleast_1d(term.range)
+    if isinstance(term.angle, tuple):
+        turn[:3, :3] = gslib_axes(*term.angle).T
+    elif term.angle is not None:
+        t = np.radians(term.angle)
+        turn[:2, :2] = [[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]]
+    if 1 < len(ranges) < a.shape[1]:  # space, then time
+        ranges = np.r_[[ranges[0]] * (a.shape[1] - 1), ranges[1]]
+    return cdist(a @ turn / ranges, b @ turn / ranges)
+
+
+def factor_correlation(term, a, b, names):
+    kind = type(term).__name__
+    if term.axes is not None:
+        columns = [i for axis in term.axes for i, name in enumerate(names) if name == axis.lower()]
+        a, b = a[:, columns], b[:, columns]
+    if kind == "Gneiting":  # time is the last column
+        psi = 1 + (np.abs(a[:, -1:] - b[:, -1]) / term.time_range) ** term.time_power
+        d = scaled_distance(term, a[:, :-1], b[:, :-1]) / psi ** (term.interaction / 2)
+        return matern(d, term.nu) / psi
+    if kind in ("Periodic", "QuasiPeriodic"):
+        decay = 0 if kind == "Periodic" else ((a - b.T) / term.range) ** 2 / 2
+        return np.exp(-decay - term.gamma * np.sin(np.pi * (a - b.T) / term.period) ** 2)
+    return correlation(term, scaled_distance(term, a, b), a.shape[1])
+
+
+def covariance(kernel, a, b=None, names=("x", "y", "time")):
+    """The kernel between embedded points, whose columns belong to the axes of these names."""
     b, total = a if b is None else b, 0
     for term in kernel.terms:
-        turn, ranges = np.eye(a.shape[1]), np.atleast_1d(term.range)
-        if term.angle is not None:
-            t = np.radians(term.angle)
-            turn[:2, :2] = [[np.cos(t), -np.sin(t)], [np.sin(t), np.cos(t)]]
-        if 1 < len(ranges) < a.shape[1]:  # space, then time
-            ranges = np.r_[[ranges[0]] * (a.shape[1] - 1), ranges[1]]
-        d = cdist(a @ turn / ranges, b @ turn / ranges)
-        total = total + term.variance * correlation(term, d, a.shape[1])
+        product = 1
+        for factor in getattr(term, "factors", [term]):
+            product = product * (factor.variance or 1) * factor_correlation(factor, a, b, names)
+        total = total + product
     return total
 
 

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-import operator
 import os
 from argparse import Namespace
 from contextlib import AbstractContextManager
@@ -14,7 +11,8 @@ import hpipe
 from hpipe.cli import analyses, steps
 from hpipe.cli.targets import targets_from
 from hpipe.errors import HpipeError
-from hpipe.model.model import Model, kernel_named
+from hpipe.model.model import Model
+from hpipe.model.notation import kernel_from, kernel_named, keys_of, tables_in
 from hpipe.pipeline import memory
 from hpipe.pipeline.observations import store_of
 from hpipe.readers.files import paths_of
@@ -153,39 +151,35 @@ def loglik(options: Namespace) -> None:
 
 
 def _model_to_fit(options: Namespace) -> Model:
-    names = ("variance", "range", "nu", "power", "alpha")
+    names = ("variance", "range", "nu", "power", "alpha", "period")
     fixed = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.model is not None:
         if (
             fixed
             or options.kernel
             or options.mean
+            or options.cycle
             or options.anisotropic
             or options.nugget is not None
         ):
             raise HpipeError("--model is the whole model. Leave out the options that describe one.")
         return Model.load(options.model)
-    kinds = [kernel_named(name) for name in (options.kernel or "matern").split("+")]
-    takes = [{field.name for field in dataclasses.fields(kind)} for kind in kinds]
-    for name in fixed:
-        if sum(name in known for known in takes) != 1:
+    terms = tables_in(options.kernel or "matern")
+    factors = [factor for term in terms for factor in term["factors"]]
+    for name, value in fixed.items():
+        among = [term["factors"][0] for term in terms] if name == "variance" else factors
+        takers = [factor for factor in among if name in keys_of(kernel_named(factor["type"]))]
+        if len(takers) != 1:
             raise HpipeError(
                 f"--{name} must belong to exactly one kernel of {options.kernel or 'matern'}. "
-                f"Leave it "
-                "out, or describe the model in a file for --model."
+                "Leave it out, or describe the model in a file for --model."
             )
-    terms = [
-        kind(
-            **{name: value for name, value in fixed.items() if name in known},
-            anisotropic=options.anisotropic,
-        )
-        for kind, known in zip(kinds, takes, strict=True)
-    ]
-    return Model(
-        functools.reduce(operator.add, terms),
-        options.nugget,
-        _number_or_name(options.mean or "constant"),
-    )
+        takers[0][name] = value
+    for factor in factors:
+        if len(factors) == 1 or kernel_named(factor["type"])._dimension_limit > 1:
+            factor["anisotropic"] = options.anisotropic
+    mean = _number_or_name(options.mean or "constant")
+    return Model(kernel_from(terms), options.nugget, mean, cycles=options.cycle or ())
 
 
 def fit(options: Namespace) -> None:

@@ -169,17 +169,25 @@ def _model_options(add: Any) -> None:
     add(
         "--kernel",
         metavar="NAME",
-        help="matern (default), exponential, ..., or a sum such as matern+exponential",
+        help="matern (default), exponential, ..., or sums and products with any axes, such as "
+        "'matern(lon,lat)*exponential(time)+matern'",
     )
     add(
         "--model",
         metavar="PARTIAL.json",
         help="a model whose missing parameters are to be estimated",
     )
-    for name in ("variance", "range", "nu", "power", "alpha", "nugget"):
+    for name in ("variance", "range", "nu", "power", "alpha", "period", "nugget"):
         add(f"--{name}", type=float, metavar="X", help=f"fix the {name}")
     add("--anisotropic", action="store_true", help="estimate a range for each axis, and an angle")
     add("--mean", metavar="M", help="constant (default), linear, or a known number")
+    add(
+        "--cycle",
+        type=float,
+        action="append",
+        metavar="PERIOD",
+        help="a wave in the mean along time, in days for dates; repeat it for more",
+    )
     add("--start", metavar="MODEL.json", help="start values")
     add("--reml", action="store_true", help="maximise the restricted likelihood")
 

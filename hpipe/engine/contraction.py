@@ -4,9 +4,26 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import SHAPE, SLOPE, TABLES, VALUE, Covariance, squared_distances
-from hpipe.engine.primitives.callback import WEIGH, call_back
+from hpipe.engine.covariance import (
+    CHAIN,
+    FIRST,
+    HOW,
+    LAST,
+    LOCAL,
+    PLAIN,
+    PYTHON,
+    SHAPE,
+    SHAPES,
+    SLOPE,
+    TABLES,
+    VALUE,
+    Covariance,
+    squared_distances,
+)
+from hpipe.engine.primitives.callback import WEIGH, call_at, call_back
 from hpipe.engine.primitives.lookup import QUEUE, enqueue, look_up_queued, new_queue, queued
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.engine.primitives.views import block
@@ -16,9 +33,10 @@ from hpipe.jit import compiled
 class Slopes(NamedTuple):
     """Sums that the pass adds to: derivatives of the log-likelihood, and two by-products."""
 
+    #: These three run over look-ups.
     variances: Floats
     shapes: Floats
-    #: (terms, d, d), as in `metric_gradient`. If d is 1 here, only the trace is kept.
+    #: (look-ups, d, d), as in `metric_gradient`. If d is 1 here, only the trace is kept.
     stretches: Floats
     #: One number: the derivative in the jitter, at fixed latent noise.
     jitter: Floats
@@ -26,6 +44,22 @@ class Slopes(NamedTuple):
     weights: Floats
     #: The diagonal of K⁻¹ at each own point.
     precisions: Floats
+    #: (points, 2 · varying factors): in each point's log sd and log range, given points included.
+    local: Floats
+
+
+def zero_slopes(kernel: Covariance, points: int, columns: int, directions: bool) -> Slopes:
+    """Return the sums before a pass. Without `directions` a metric is only scaled."""
+    count, d = len(kernel.variances), kernel.metrics.shape[1] if directions else 1
+    return Slopes(
+        variances=np.zeros(count),
+        shapes=np.zeros((count, TABLES - SHAPE)),
+        stretches=np.zeros((count, d, d)),
+        jitter=np.zeros(1),
+        weights=np.zeros((points, columns)),
+        precisions=np.zeros(points),
+        local=np.zeros((points, 2 * np.count_nonzero(kernel.forms[:, LOCAL]))),
+    )
 
 
 @compiled
@@ -33,17 +67,20 @@ def contract(
     weight: Floats, kernel: Covariance, points: Floats, spare: Floats, out: Slopes
 ) -> None:
     """Add ½ Σ Ω ∘ ∂k to each kernel parameter's sum."""
-    f, dimensions = len(weight), kernel.metrics.shape[1]
-    trace, queue = 0.0, new_queue()
+    f, trace, queue = len(weight), 0.0, new_queue()
     for i in range(f):
         trace += weight[i, i]
     for term in range(len(kernel.variances)):
-        first, table, variance = term * dimensions, term * TABLES, kernel.variances[term]
-        if kernel.direct[term]:
-            places = block(points, first, 0, dimensions, f)
+        how, table, variance = kernel.forms[term, HOW], term * TABLES, kernel.variances[term]
+        first, last = kernel.forms[term, FIRST], kernel.forms[term, LAST]
+        if how == PYTHON:
+            places = block(points, first, 0, last - first, f)
             call_back(kernel.handle[0], WEIGH, term, weight, places, places)
+        if how == CHAIN and kernel.contractor:
+            call_at(kernel.contractor, (weight, kernel, term, points, out))
+        if how != PLAIN:
             continue
-        shaped, last = kernel.shaped[term], first + dimensions
+        shaped = kernel.forms[term, SHAPES]
         by_variance, by_shape, by_stretch = splat(0.0), splat(0.0), splat(0.0)
         for i in range(f):
             for start in range(i + 1, f, QUEUE):
@@ -59,22 +96,32 @@ def contract(
                     if out.stretches.shape[1] == 1:
                         by_stretch += variance * slope
                     else:
-                        store(spare, 0, start + j, variance * slope / queued(queue, j))
+                        store(spare, 0, start + j - i - 1, variance * slope / queued(queue, j))
             if out.stretches.shape[1] > 1:
-                _add_directions(out.stretches, term, spare, points, i)
+                later = block(points, 0, i + 1, len(points), f - i - 1)
+                factors = block(spare, 0, 0, 1, f - i - 1)
+                add_directions(out.stretches, term, factors, points, i, later, first, last)
         out.variances[term] += total(by_variance) + trace / 2
-        out.shapes[term] += variance * total(by_shape)
+        out.shapes[term, 0] += variance * total(by_shape)
         out.stretches[term, 0, 0] += total(by_stretch)
 
 
 @compiled
-def _add_directions(stretches: Floats, term: int, factors: Floats, points: Floats, i: int) -> None:
-    """Add Σ factors[j] · ΔΔᵀ to the upper triangle, where Δ runs from point i to later ones."""
-    dimensions = stretches.shape[1]
-    for p in range(dimensions):
-        for q in range(p, dimensions):
-            one, other, sums = term * dimensions + p, term * dimensions + q, splat(0.0)
-            for j in range(i + 1, points.shape[1], WIDTH):
-                along = load(points, one, j) - points[one, i]
-                sums += load(factors, 0, j) * along * (load(points, other, j) - points[other, i])
-            stretches[term, p, q] += total(sums)
+def add_directions(
+    stretches: Floats,
+    which: int,
+    factors: Floats,
+    points: Floats,
+    i: int,
+    others: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """Add Σ factors[j] · ΔΔᵀ to an upper triangle, where Δ runs from point i to the others."""
+    for p in range(first, last):
+        for q in range(p, last):
+            sums = splat(0.0)
+            for j in range(0, others.shape[1], WIDTH):
+                along = load(others, p, j) - points[p, i]
+                sums += load(factors, 0, j) * along * (load(others, q, j) - points[q, i])
+            stretches[which, p - first, q - first] += total(sums)

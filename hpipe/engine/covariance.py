@@ -7,29 +7,50 @@ from typing import NamedTuple
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.primitives.callback import ADD, SET, answer_of, call_back
+from hpipe.engine.primitives.callback import ADD, SET, answer_of, call_at, call_back
 from hpipe.engine.primitives.lookup import QUEUE, enqueue, look_up_queued, new_queue
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store
 from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled, entry
 
-#: A term's tables: ρ, d·ρ′(d), and ρ's derivative in its shape parameter.
-VALUE, SLOPE, SHAPE, TABLES = 0, 1, 2, 3
+#: A look-up's tables: ρ, d·ρ′(d), and ρ's derivatives in up to two shape parameters.
+VALUE, SLOPE, SHAPE, TABLES = 0, 1, 2, 4
+#: The columns of `Covariance.forms`.
+(
+    HOW,  # PLAIN, PYTHON or CHAIN for a term's first look-up, and LATER for the others
+    END,  # where the next term's look-ups begin
+    FIRST,  # its scaled coordinates run from this one
+    LAST,  # up to this one
+    SHAPES,  # how many shape parameters it has
+    WRAPS,  # whether its distance is that to the nearest whole number
+    STRETCHES,  # whether its value is the next one's stretch, and not a factor
+    LOCAL,  # where a point's σ ℓ^(d/2) and ℓ²/2 are among its scaled coordinates, or 0
+    FORM,
+) = range(9)
+PLAIN, PYTHON, CHAIN, LATER = range(4)
 
 
 class Covariance(NamedTuple):
-    """k(x, x′) = Σ variances[t] · ρ_t(‖A_t (x - x′)‖)."""
+    """A sum of terms. Arrays run over *look-ups*, each of a table at a scaled distance.
 
+    A plain term is one look-up: variance · ρ(‖A (x - x′)‖). `chains.py` has the others.
+    """
+
+    #: A term's variance is with its first look-up, and the others have zero.
     variances: Floats
     tables: Floats
-    #: Whether each term has a shape parameter.
-    shaped: Flags
-    #: The maps A_t, one above the other: (terms · dimensions, dimensions).
+    forms: Ints
+    #: What multiplies the distance, in a chain.
+    scales: Floats
+    #: The map A of each factor of each term, one above the other, and padded to be square.
     metrics: Floats
     jitter: float
     #: Which terms Python evaluates, and the handle of the DirectTerms that does.
     direct: Flags
     handle: Ints
+    #: The addresses of `fill_chain` and `contract_chain`, or 0 for one that is not needed.
+    filler: int
+    contractor: int
 
 
 @compiled
@@ -48,22 +69,24 @@ def fill(out: Floats, kernel: Covariance, rows: Floats, columns: Floats, upper: 
 
     If `upper`, the part below the diagonal is left as scratch.
     """
-    dimensions, queue = kernel.metrics.shape[1], new_queue()
+    queue = new_queue()
     for term in range(len(kernel.variances)):
-        first, variance = term * dimensions, kernel.variances[term]
-        if kernel.direct[term]:
-            a = block(rows, first, 0, dimensions, out.shape[0])
-            b = block(columns, first, 0, dimensions, out.shape[1])
+        how, variance = kernel.forms[term, HOW], kernel.variances[term]
+        first, last = kernel.forms[term, FIRST], kernel.forms[term, LAST]
+        if how == PYTHON:
+            a = block(rows, first, 0, last - first, out.shape[0])
+            b = block(columns, first, 0, last - first, out.shape[1])
             call_back(kernel.handle[0], ADD if term else SET, term, out, a, b)
+        if how == CHAIN:
+            call_at(kernel.filler, (out, kernel, term, rows, columns, upper))
+        if how != PLAIN:
             continue
         table = term * TABLES + VALUE
         for i in range(out.shape[0]):
             for start in range(i & -WIDTH if upper else 0, out.shape[1], QUEUE):
                 count = min(QUEUE, out.shape[1] - start)
                 for j in range(0, count, WIDTH):
-                    squared = squared_distances(
-                        rows, i, columns, start + j, first, first + dimensions
-                    )
+                    squared = squared_distances(rows, i, columns, start + j, first, last)
                     enqueue(queue, j, squared)
                 for j in range(0, count, WIDTH):
                     value = variance * look_up_queued(kernel.tables, table, queue, j)

@@ -9,14 +9,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.contraction import Slopes
+from hpipe.engine.contraction import Slopes, zero_slopes
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import downward_pass, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
 from hpipe.engine.halos import own_and_halo
-from hpipe.engine.kernels import prior_variance
+from hpipe.engine.kernels import is_stationary, prior_variance
 from hpipe.engine.layout import (
     LOAD,
     MEAN,
@@ -148,9 +148,7 @@ class TreeProblem:
         self, given: Posterior | None, replicates: int, *, directions: bool
     ) -> tuple[Slopes, list[Posterior]]:
         """Return this part's share of the gradient, and its children's posteriors."""
-        terms, d = len(self.kernel.variances), self.tree.points.shape[1] if directions else 1
-        shapes = [terms, terms, (terms, d, d), 1, self.data.columns.shape, len(self.data.noise)]
-        slopes = Slopes(*map(np.zeros, shapes))  # type: ignore[arg-type]
+        slopes = zero_slopes(self.kernel, len(self.data.noise), self._columns, directions)
         work = self._start_downward(Purpose.GRADIENT, given)
         kept = posterior_room(self.tree, self._columns, (OPEN,))
         gradient_pass(self.tree, self.kernel, self.data, float(replicates), work, kept, slopes)
@@ -204,7 +202,7 @@ class TreeProblem:
         """Translates share their factors, if all their sites are observed with the least noise."""
         nodes, noise = np.arange(len(self.tree.nodes)), self.data.noise
         kinds = self.tree.nodes["twin"]
-        if not wanted or self.kernel.direct.any() or (kinds == nodes).all():
+        if not wanted or not is_stationary(self.kernel) or (kinds == nodes).all():
             return nodes
         even = self.tree.total_under(self.sited & (noise != noise.min())) == 0
         last = np.zeros_like(nodes)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.primitives.callback import ADD, WEIGH
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
 
 _STRIP = 512
 
@@ -16,10 +17,9 @@ _STRIP = 512
 class DirectTerms:
     """Answers the requests of one walk. Points arrive less the origin."""
 
-    def __init__(self, terms: tuple[Term, ...], geometry: Geometry, origin: Floats) -> None:
-        self.terms = {
-            i: term._on(geometry) for i, term in enumerate(terms) if isinstance(term, Direct)
-        }
+    def __init__(self, terms: Mapping[int, Direct], geometry: Geometry, origin: Floats) -> None:
+        #: By their places among the kernel's look-ups.
+        self.terms = {i: term._on(geometry) for i, term in terms.items()}
         self.origin = origin
         #: For each term, the sums of WEIGH for its variance and then its other parameters.
         self.slopes = {

@@ -37,6 +37,7 @@ def entry(function: Function) -> Function:
         return code_for(*arguments)(*arguments)
 
     vars(call)["code_for"] = code_for
+    vars(call)["dispatcher"] = dispatcher
     return cast(Function, call)
 
 
@@ -52,3 +53,10 @@ def _kind(value: Any) -> Any:
 def unchecked(function: Function, *examples: Any) -> Function:
     """Return an entry's machine code, which must be given arguments of just these types."""
     return cast(Function, vars(function)["code_for"](*examples))
+
+
+def address_of(function: Callable[..., None], *examples: Any) -> int:
+    """Return where compiled code may call an entry, with arguments of just these types."""
+    code, overloads = unchecked(function, *examples), vars(function)["dispatcher"].overloads
+    (found,) = (one for one in list(overloads.values()) if one.entry_point is code)
+    return int(found.library.get_pointer_to_function(found.fndesc.llvm_func_name))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -10,6 +12,26 @@ from numpy.polynomial import Polynomial
 from hpipe.arrays import Floats
 
 Curve = tuple[Floats, Floats]
+
+
+class Lookup(NamedTuple):
+    """One function of one distance. A kernel is its variance times some of these."""
+
+    #: It takes d, and the shapes by name. A kernel that Python evaluates has none.
+    curve: Callable[..., Curve] | None
+    #: Up to two of the kernel's parameters, with their values.
+    shapes: tuple[tuple[str, float], ...]
+    #: The rows of the kernel's metric that give the distance.
+    rows: range
+    #: The parameter that divides the distance, unless the metric has done so.
+    length: str | None = None
+    #: Whether the function has the period 1.
+    wraps: bool = False
+    #: Whether its value is not a factor, but multiplies the next one's squared distance.
+    stretches: bool = False
+
+    def scale(self, term: object) -> float:
+        return 1.0 if self.length is None else 1 / float(getattr(term, self.length) or math.nan)
 
 
 def _bessel_form(x: Floats, nu: float, order: float) -> Floats:
@@ -71,6 +93,19 @@ def rational_quadratic(d: Floats, alpha: float) -> Curve:
     ratio = d * d / (2 * alpha)
     value = np.exp(-alpha * np.log1p(ratio))
     return value, -d * d * value / (1 + ratio)
+
+
+def cauchy(d: Floats, time_power: float, interaction: float = 1.0) -> Curve:
+    """Return ψ^(-interaction), for Gneiting's ψ = 1 + d^time_power."""
+    growth = d**time_power
+    value = (1 + growth) ** -interaction
+    return value, -interaction * time_power * value * growth / (1 + growth)
+
+
+def wave(d: Floats, gamma: float) -> Curve:
+    phase = np.pi * (d % 1)
+    value = np.exp(-gamma * np.sin(phase) ** 2)
+    return value, -gamma * np.pi * d * np.sin(2 * phase) * value
 
 
 def _truncated(d: Floats, power: int, coefficients: list[float]) -> Curve:

@@ -2,30 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
+from hpipe.model.axes import checked_axes
 from hpipe.model.checks import finite
+from hpipe.model.correlations import Lookup
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
-from hpipe.model.parameters.kinds import PERIOD, POSITIVE, VARIANCE
-from hpipe.model.parameters.tree import Field, declared, parameter
+from hpipe.model.parameters.kinds import POSITIVE, VARIANCE
+from hpipe.model.parameters.tree import Field, declared
+from hpipe.model.spacetime import QuasiPeriodic
 from hpipe.model.stationary import Matern, PoweredExponential, RationalQuadratic
 
 
 class Direct(Term):
     """variance · c(a, b), evaluated block by block in NumPy."""
 
-    _tabulated = False
+    _tabulated = _plain = False
+    _geometry: Geometry | None = None
 
-    def _on(self, geometry: Geometry) -> Direct:
+    def _on(self, geometry: Geometry) -> Self:
         """Return the term, ready to be evaluated in this geometry."""
-        return self
+        bound = copy.copy(self)
+        vars(bound)["_geometry"] = geometry
+        return bound
+
+    def _own(self, points: Floats) -> Floats:
+        """Return the embedded coordinates of the term's own axes."""
+        if self.axes is None or self._geometry is None:
+            return points
+        return points[:, list(self._space(self._geometry).columns)]
+
+    def _metric(self, geometry: Geometry) -> Floats:
+        return np.eye(geometry.dimensions)
+
+    def _lookups(self, geometry: Geometry) -> tuple[Lookup, ...]:
+        return (Lookup(None, (), range(geometry.dimensions)),)
 
     def _settings(self) -> dict[str, Any]:
         """Return the parameters other than the variance, in the tree's order."""
@@ -60,38 +79,14 @@ class Direct(Term):
                 yield (self.variance or 0.0) * slope
 
 
-@dataclass(frozen=True, repr=False)
-class QuasiPeriodic(Direct, name="quasi-periodic"):
-    """exp(-d²/2 - gamma · sin²(π · distance / period)), on a line."""
-
-    period: float | None = parameter(PERIOD)
-    gamma: float | None = parameter(POSITIVE)
-    _dimension_limit = 1
-
-    def __post_init__(self) -> None:
-        if self.anisotropic or self.angle is not None:
-            raise ModelError("QuasiPeriodic is for one axis. Leave out angle and anisotropic.")
-        super().__post_init__()
-
-    def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
-        lag = a - b.T
-        wave = np.sin(lag * (np.pi / settings["period"]))
-        return np.asarray(
-            np.exp(-((lag / settings["range"]) ** 2) / 2 - settings["gamma"] * wave**2)
-        )
-
-    def _diagonal(self, points: Floats) -> Floats:
-        return np.ones(len(points))
-
-
 @dataclass(frozen=True, repr=False, init=False)
 class Custom(Direct):
     """Your own kernel: variance · function(a, b, **parameters).
 
     The function takes points a (n, d) and b (m, d) and returns a matrix (n, m) whose diagonal
     would be about 1. Points are in the data's units: x, y, z in km on the sphere, and days for
-    dates. A parameter given as None is estimated by `fit`, as a positive number.
-    It is several times slower than the built-in kernels, and cannot be saved.
+    dates. With `axes` it gets those alone. A parameter given as None is estimated by `fit`, as a
+    positive number. It is several times slower than the built-in kernels, and cannot be saved.
     """
 
     function: Callable[..., Any] | None = None
@@ -101,6 +96,8 @@ class Custom(Direct):
         self,
         function: Callable[..., Any],
         variance: float | None = None,
+        *,
+        axes: Sequence[str] | None = None,
         **parameters: float | None,
     ) -> None:
         if not callable(function):
@@ -112,12 +109,14 @@ class Custom(Direct):
         )
         variance = VARIANCE.checked("variance", variance)
         vars(self).update(function=function, variance=variance, parameters=checked)
+        vars(self)["axes"] = checked_axes(axes)
 
     def _settings(self) -> dict[str, float | None]:
         return dict(self.parameters)
 
     def _holds(self, geometry: Geometry) -> Mapping[str, Field]:
         """A parameter that is named like one of these kernels' is searched as theirs is."""
+        self._space(geometry)
         like = (Matern, PoweredExponential, RationalQuadratic, QuasiPeriodic)
         kinds = {name: kind for kernel in like for name, kind in declared(kernel).items()}
         given = {"variance": self.variance, **self._settings()}
@@ -125,11 +124,11 @@ class Custom(Direct):
 
     def _with(self, held: dict[str, Any]) -> Custom:
         assert self.function is not None
-        return Custom(self.function, **held)
+        return Custom(self.function, axes=self.axes, **held)
 
     def _block(self, a: Floats, b: Floats, **settings: Any) -> Floats:
         assert self.function is not None
-        found = np.asarray(self.function(a, b, **settings), dtype=float)
+        found = np.asarray(self.function(self._own(a), self._own(b), **settings), dtype=float)
         if found.shape != (len(a), len(b)):
             raise ModelError(
                 f"The kernel's function returned the shape {found.shape} for {len(a)} and {len(b)} "
@@ -143,6 +142,7 @@ class Custom(Direct):
         return found
 
     def __repr__(self) -> str:
-        given = {"variance": self.variance, **self._settings()}
+        axes = {"axes": self.axes} if self.axes else {}
+        given = {"variance": self.variance, **self._settings(), **axes}
         name = getattr(self.function, "__name__", "function")
         return f"Custom({name}, {', '.join(f'{key}={v!r}' for key, v in given.items())})"

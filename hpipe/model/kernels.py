@@ -12,9 +12,10 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model.correlations import Curve
+from hpipe.model.axes import Subspace, checked_axes, subspace
+from hpipe.model.correlations import Curve, Lookup
 from hpipe.model.geometry import Geometry
-from hpipe.model.metric import has_angle, range_of_axes, ranges_of
+from hpipe.model.metric import has_angle, metric, range_of_axes, ranges_of
 from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE
 from hpipe.model.parameters.tree import Field, Node, declared, parameter
 
@@ -23,10 +24,10 @@ NAMED_KERNELS: dict[str, type[Term]] = {}
 
 
 class Kernel(Node):
-    """A covariance function. Kernels add with `+`."""
+    """A covariance function. Kernels add with `+`, and multiply with `*`."""
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[Term | Product, ...]:
         """The kernels that add up to this one."""
         raise NotImplementedError
 
@@ -35,25 +36,89 @@ class Kernel(Node):
             return NotImplemented
         return Sum(self.terms + other.terms)
 
+    def __mul__(self, other: Kernel) -> Kernel:
+        """A sum is multiplied out, unless that would estimate a parameter twice."""
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        for side, copies, leads in ((self, other.terms, True), (other, self.terms, False)):
+            for term in side.terms if len(copies) > 1 else ():
+                if not all(one._settled for one in term._factors) or (leads and not term.variance):
+                    raise ModelError(
+                        f"{term!r} multiplies a sum, so each term would estimate its parameters "
+                        "anew. Give them all, or write the sum of products out."
+                    )
+        products = [Product(a._factors + b._factors) for a in self.terms for b in other.terms]
+        return products[0] if len(products) == 1 else Sum(tuple(products))
+
 
 @dataclass(frozen=True, repr=False)
 class Sum(Kernel):
     """The covariance of a sum of independent fields."""
 
-    parts: tuple[Term, ...]
+    parts: tuple[Term | Product, ...]
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[Term | Product, ...]:
         return self.parts
 
-    def _holds(self, geometry: Geometry) -> Mapping[int, Term]:
+    def _holds(self, geometry: Geometry) -> Mapping[int, Node]:
         return dict(enumerate(self.parts))
 
-    def _with(self, held: dict[int, Term]) -> Sum:
+    def _with(self, held: dict[int, Term | Product]) -> Sum:
         return Sum(tuple(held.values()))
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
+
+
+@dataclass(frozen=True, repr=False)
+class Product(Kernel):
+    """Only the first factor's variance is a parameter. The others' are constants, 1 if left out."""
+
+    factors: tuple[Term, ...]
+    _plain: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for factor in self.factors:
+            if not factor._tabulated:
+                raise ModelError(
+                    f"{type(factor).__name__} cannot be a factor of a product. Add it as a term, "
+                    "or write the product as one Custom kernel."
+                )
+
+    @property
+    def terms(self) -> tuple[Product]:
+        return (self,)
+
+    @property
+    def _factors(self) -> tuple[Term, ...]:
+        return self.factors
+
+    @property
+    def variance(self) -> float | None:
+        first, *others = (factor.variance for factor in self.factors)
+        return first and first * math.prod(variance or 1.0 for variance in others)
+
+    def _holds(self, geometry: Geometry) -> Mapping[int, Node]:
+        return dict(enumerate([self.factors[0], *map(_LaterFactor, self.factors[1:])]))
+
+    def _with(self, held: dict[int, Any]) -> Product:
+        first, *others = held.values()
+        return Product((first, *(other.term for other in others)))
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.factors))
+
+
+@dataclass(frozen=True)
+class _LaterFactor(Node):
+    term: Term
+
+    def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
+        return {name: one for name, one in self.term._holds(geometry).items() if name != "variance"}
+
+    def _with(self, held: dict[str, Any]) -> _LaterFactor:
+        return _LaterFactor(self.term._with(held))
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,15 +132,17 @@ class Term(Kernel):
     variance: float | None = parameter(VARIANCE)
     range: float | Sequence[float | None] | None = parameter(RANGE)
     _: KW_ONLY
-    angle: float | None = parameter(ANGLE)
+    angle: float | Sequence[float | None] | None = parameter(ANGLE)
     anisotropic: bool = False
+    axes: Sequence[str] | None = None
 
     #: Its name in a file. Python code has none, and cannot be saved.
     _name: ClassVar[str | None] = None
     #: The most dimensions in which ρ is positive definite.
     _dimension_limit: ClassVar[float] = math.inf
-    #: Whether it is a function of the scaled distance, which the engine reads from a table.
+    #: Whether the engine reads it from tables, and whether from one, which falls with distance.
     _tabulated: ClassVar[bool] = True
+    _plain: ClassVar[bool] = True
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -85,10 +152,13 @@ class Term(Kernel):
     def __post_init__(self) -> None:
         for name, kind in declared(type(self)).items():
             given = getattr(self, name)
-            if kind == RANGE and self._tabulated and _is_sequence(given):
+            if name in ("range", "angle") and _is_sequence(given):
                 vars(self)[name] = tuple(kind.checked(name, one) for one in given)
             else:
                 vars(self)[name] = kind.checked(name, given)
+        vars(self)["axes"] = checked_axes(self.axes)
+        if isinstance(self.angle, tuple) and len(self.angle) != 3:
+            raise ModelError(f"angle is {self.angle}. Give one, or three for three dimensions.")
         if not isinstance(self.anisotropic, bool | np.bool_):
             raise ModelError(f"anisotropic is {self.anisotropic!r}. Give True or False.")
         vars(self)["anisotropic"] = bool(self.anisotropic)
@@ -99,30 +169,67 @@ class Term(Kernel):
             )
 
     @property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[Term]:
         return (self,)
 
+    @property
+    def _factors(self) -> tuple[Term, ...]:
+        return (self,)
+
+    @property
+    def _settled(self) -> bool:
+        """Whether it leaves nothing but its variance to be estimated, in any geometry."""
+        names = declared(type(self)).keys() - {"variance", "angle"}
+        held = [self.angle or 0.0, *(getattr(self, name) for name in names)]
+        left_out = any(one is None or (isinstance(one, tuple) and None in one) for one in held)
+        return not left_out and not (self.anisotropic and self.angle is None)
+
+    def _space(self, geometry: Geometry) -> Subspace:
+        """Return the axes that its range measures."""
+        return subspace(geometry, self.axes)
+
+    def _measures(self, geometry: Geometry, own: Sequence[int]) -> tuple[int | None, ...]:
+        """Spread a label for each of those axes' coordinates over all embedded coordinates."""
+        labels = dict(zip(self._space(geometry).columns, own, strict=True))
+        return tuple(labels.get(column) for column in range(geometry.dimensions))
+
     def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
-        if geometry.dimensions > self._dimension_limit:
+        own = self._space(geometry).geometry
+        if own.dimensions > self._dimension_limit:
             raise ModelError(
-                f"The {type(self).__name__} kernel is not a valid covariance on the {geometry}, "
-                f"which has {geometry.dimensions} dimensions. Use Wendland or Matern."
+                f"The {type(self).__name__} kernel is not a valid covariance on the {own}, which "
+                f"has {own.dimensions} dimensions. Use Wendland or Matern, or give it fewer axes=."
             )
         held = dict(super()._holds(geometry))
-        ranges = ranges_of(self, geometry)
-        value = ranges[0] if len(ranges) == 1 else dict(enumerate(ranges))
-        held["range"] = Field(RANGE, value, range_of_axes(self, geometry))
-        if not has_angle(self, geometry):
+        if "range" in held:
+            ranges = ranges_of(self, own)
+            value = ranges[0] if len(ranges) == 1 else dict(enumerate(ranges))
+            held["range"] = Field(RANGE, value, self._measures(geometry, range_of_axes(self, own)))
+        if not has_angle(self, own):
             del held["angle"]
+        elif isinstance(self.angle, tuple):
+            held["angle"] = Field(ANGLE, dict(enumerate(self.angle)))
         return held
 
     def _with(self, held: dict[str, Any]) -> Self:
         """Once every parameter is set, the ranges and the angle say whether it is anisotropic."""
         numbers = list(held.values())
-        if isinstance(held["range"], Mapping):
-            held["range"] = tuple(held["range"].values())
-            numbers += held["range"]
+        for name, entries in held.items():
+            if isinstance(entries, Mapping):
+                held[name] = tuple(entries.values())
+                numbers += held[name]
         return dataclasses.replace(self, **held, anisotropic=self.anisotropic and None in numbers)
+
+    def _metric(self, geometry: Geometry) -> Floats:
+        """Return the map from embedded coordinates to those that its look-ups take distances in."""
+        own, columns = self._space(geometry)
+        return metric(self, own) @ np.eye(geometry.dimensions)[list(columns)]
+
+    def _lookups(self, geometry: Geometry) -> tuple[Lookup, ...]:
+        """Return the functions whose product is its correlation."""
+        d = self._space(geometry).geometry.dimensions
+        bare = dataclasses.replace(self, variance=None, range=None, angle=None, anisotropic=False)
+        return (Lookup(_Profile(bare, d), tuple(self._shapes.items()), range(d)),)
 
     @property
     def _shapes(self) -> dict[str, float]:
@@ -142,6 +249,17 @@ class Term(Kernel):
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={value!r}" for name, value in self._given().items())
         return f"{type(self).__name__}({given})"
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """A term's ρ. Equal ones share their tables."""
+
+    term: Term
+    dimensions: int
+
+    def __call__(self, d: Floats, **shapes: float) -> Curve:
+        return self.term._curve(d, shapes, self.dimensions)
 
 
 def _is_sequence(given: Any) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +12,10 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
+from hpipe.model.axes import checked_axes
 from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
-from hpipe.model.metric import metric
 from hpipe.model.parameters.kinds import VARIANCE
 from hpipe.model.parameters.tree import Field, Node
 
@@ -61,7 +61,7 @@ class FIC(LowRank):
     _name = "fic"
 
     def __init__(self, kernel: Term, points: Any) -> None:
-        if not isinstance(kernel, Term) or isinstance(kernel, Direct):
+        if not isinstance(kernel, Term) or not kernel._plain:
             raise ModelError(f"FIC cannot take {kernel!r}. Give one kernel, such as Matern().")
         try:
             table = np.array(points, dtype=float)
@@ -73,7 +73,7 @@ class FIC(LowRank):
                 f"The inducing points are not a table of numbers with 1 to {_MOST_POINTS:,} rows. "
                 "Give a row of finite coordinates for each."
             )
-        shared = {name: getattr(kernel, name) for name in ("variance", "range", "angle")}
+        shared = {name: getattr(kernel, name) for name in ("variance", "range", "angle", "axes")}
         rows = tuple(map(tuple, table.tolist()))
         vars(self).update(shared, anisotropic=kernel.anisotropic, kernel=kernel, points=rows)
 
@@ -120,12 +120,13 @@ class FIC(LowRank):
         kernel = dataclasses.replace(
             self.kernel, range=settings["range"], angle=settings.get("angle")
         )
-        turn = metric(kernel, self._geometry).T
+        turn = kernel._metric(self._geometry).T
         inducing = self._geometry.embed(np.array(self.points))
         centre, scaled = inducing[0], (inducing - inducing[0]) @ turn
 
         def correlation(points: Floats) -> Floats:
-            return kernel._curve(cdist((points - centre) @ turn, scaled), settings, len(turn))[0]
+            distances = cdist((points - centre) @ turn, scaled)
+            return kernel._curve(distances, settings, turn.shape[1])[0]
 
         root = np.linalg.cholesky(correlation(inducing) + _JITTER * np.eye(len(inducing)))
         whitener = np.linalg.inv(root).T
@@ -149,24 +150,32 @@ class Basis(LowRank):
 
     function: Callable[..., Any] | None = None
 
-    def __init__(self, function: Callable[..., Any], variance: float | None = None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        variance: float | None = None,
+        *,
+        axes: Sequence[str] | None = None,
+    ) -> None:
         if not callable(function):
             raise ModelError(f"{function!r} is not a function. Give function(points).")
         vars(self).update(function=function, variance=VARIANCE.checked("variance", variance))
+        vars(self)["axes"] = checked_axes(axes)
 
     def _settings(self) -> dict[str, Any]:
         return {}
 
     def _holds(self, geometry: Geometry) -> Mapping[str, Field]:
+        self._space(geometry)
         return {"variance": Field(VARIANCE, self.variance)}
 
     def _with(self, held: dict[str, Any]) -> Basis:
         assert self.function is not None
-        return Basis(self.function, **held)
+        return Basis(self.function, axes=self.axes, **held)
 
     def _features(self, points: Floats, **settings: Any) -> tuple[Floats, Floats]:
         assert self.function is not None
-        found = np.asarray(self.function(points), dtype=float)
+        found = np.asarray(self.function(self._own(points)), dtype=float)
         if found.ndim != 2 or len(found) != len(points) or not np.isfinite(found).all():
             raise ModelError(
                 f"The basis returned the shape {found.shape} for {len(points)} points, or numbers "
@@ -175,4 +184,6 @@ class Basis(LowRank):
         return found, np.zeros(len(points))
 
     def __repr__(self) -> str:
-        return f"Basis({getattr(self.function, '__name__', 'function')}, variance={self.variance})"
+        name = getattr(self.function, "__name__", "function")
+        axes = f", axes={self.axes}" if self.axes else ""
+        return f"Basis({name}, variance={self.variance}{axes})"

@@ -18,9 +18,16 @@ class Design:
     intercept: bool
     linear: bool
     offset: float
-    #: What is subtracted from, and then divides, each coordinate (if linear) and covariate.
+    #: What is subtracted from, and then divides, each coordinate (if linear), covariate and wave.
     centres: Floats
     spreads: Floats
+    #: The periods of the waves, and the embedded coordinate that they run along.
+    cycles: tuple[float, ...] = ()
+    time: int = 0
+
+    @property
+    def needs_points(self) -> bool:
+        return self.linear or bool(self.cycles)
 
     @property
     def width(self) -> int:
@@ -31,8 +38,24 @@ class Design:
         table = np.ones((len(points), self.width))
         if len(self.centres):
             raw = np.hstack([points, covariates]) if self.linear else covariates
+            raw = np.hstack([raw, self.waves(points)]) if self.cycles else raw
             table[:, self.intercept :] = (raw - self.centres) / self.spreads
         return table
+
+    def waves(self, points: Floats) -> Floats:
+        """Return the cosine and the sine of each cycle, whose phase is zero at time zero."""
+        phases = 2 * np.pi * (points[:, self.time, None] % self.cycles) / self.cycles
+        waves = np.stack([np.cos(phases), np.sin(phases)], axis=2)
+        return waves.reshape(len(points), 2 * len(self.cycles))
+
+    @property
+    def wave_names(self) -> list[str]:
+        return [f"{wave} {period:.10g}" for period in self.cycles for wave in ("cos", "sin")]
+
+    def with_cycles(self, cycles: tuple[float, ...], time: int) -> Design:
+        centres = np.append(self.centres, np.zeros(2 * len(cycles)))
+        spreads = np.append(self.spreads, np.ones(2 * len(cycles)))
+        return Design(self.intercept, self.linear, self.offset, centres, spreads, cycles, time)
 
     @property
     def to_raw(self) -> Floats:

@@ -1,4 +1,7 @@
-"""The linear map that turns coordinates into units of a kernel's range."""
+"""The linear map that turns coordinates into units of a kernel's range.
+
+The geometry here is that of the kernel's own axes.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,12 @@ from hpipe.model.geometry import Geometry
 
 if TYPE_CHECKING:
     from hpipe.model.kernels import Term
+
+#: Each angle turns one axis towards another, from where the turns before it left them.
+#: GSLIB's azimuth starts with the first axis a quarter turn on, at north, and runs clockwise.
+_IN_THE_PLANE = ((0, 1),)
+_GSLIB = ((1, 0), (0, 2), (1, 2))
+_TO_NORTH = ((0, 1, 0), (-1, 0, 0), (0, 0, 1))
 
 
 def ranges_of(term: Term, geometry: Geometry) -> tuple[float | None, ...]:
@@ -55,7 +64,13 @@ def has_angle(term: Term, geometry: Geometry) -> bool:
         return False
     units = geometry.units
     turns = range_of_axes(term, geometry)[:2] == (0, 1) and units[:2] == (0, 0)
-    if term.angle is not None and not turns:
+    if isinstance(term.angle, tuple):
+        if range_of_axes(term, geometry)[:3] != (0, 1, 2) or units[:3] != (0, 0, 0):
+            raise ModelError(
+                f"Three angles are not valid on the {geometry}: they turn three spatial axes of "
+                "the plane that each have a range. Give one angle, or none."
+            )
+    elif term.angle is not None and not turns:
         raise ModelError(
             f"angle is not valid on the {geometry}: it turns two spatial axes of the plane that "
             "each have a range. Leave it out."
@@ -67,29 +82,44 @@ def _ranges(term: Term) -> Floats:
     return np.atleast_1d(np.array(term.range, dtype=float))
 
 
+def _turned(term: Term, dimensions: int) -> tuple[Floats, list[Floats]]:
+    """Return the kernel's own axes as the rows of R, and dR·Rᵀ for a radian of each angle."""
+    turn = np.eye(dimensions)
+    spins: list[Floats] = []
+    if term.angle is None:
+        return turn, spins
+    angles = np.radians(np.array(term.angle, dtype=float, ndmin=1))
+    if len(angles) == 3:
+        turn[:3, :3] = _TO_NORTH
+    for (i, j), angle in zip(_GSLIB if len(angles) == 3 else _IN_THE_PLANE, angles, strict=True):
+        cos, sin = math.cos(angle), math.sin(angle)
+        step = np.eye(dimensions)
+        step[np.ix_((i, j), (i, j))] = [[cos, sin], [-sin, cos]]
+        spin = np.zeros((dimensions, dimensions))
+        spin[i, j], spin[j, i] = 1.0, -1.0
+        turn = step @ turn
+        spins = [*(step @ earlier @ step.T for earlier in spins), spin]
+    return turn, spins
+
+
 def metric(term: Term, geometry: Geometry) -> Floats:
     """Return A, so that the scaled distance between two points is ‖A(x - x′)‖."""
-    turn = np.eye(geometry.dimensions)
-    if not term._tabulated:
-        return turn
-    if term.angle is not None:
-        cos, sin = math.cos(math.radians(term.angle)), math.sin(math.radians(term.angle))
-        turn[:2, :2] = [[cos, sin], [-sin, cos]]
+    turn = _turned(term, geometry.dimensions)[0]
     return np.asarray(turn / _ranges(term)[list(range_of_axes(term, geometry)), None])
 
 
-def metric_gradient(term: Term, geometry: Geometry, stretch: Floats) -> list[float]:
-    """Return a function's derivatives in each range, and then in the angle if there is one.
+def metric_gradient(term: Term, geometry: Geometry, stretch: Floats) -> dict[str, list[float]]:
+    """Return a function's derivatives in each range, and in each angle.
 
-    `stretch[i, j]` is its derivative in e, where A becomes (I + e·Eᵢⱼ)·A. For one range it may
-    be a 1 × 1 matrix that holds the trace.
+    `stretch[i, j]`, for i ≤ j, is its derivative in e, where A becomes (I + e·Eᵢⱼ)·A. For one
+    range it may be a 1 × 1 matrix that holds the trace.
     """
-    ranges = _ranges(term)
-    scaled_by = range_of_axes(term, geometry)
+    ranges, d = _ranges(term), geometry.dimensions
+    scaled_by, stretch = list(range_of_axes(term, geometry)), stretch[:d, :d]
     slopes = -np.bincount(scaled_by[: len(stretch)], np.diag(stretch), len(ranges)) / ranges
     if len(set(scaled_by)) < len(ranges):  # one spatial range, written once per axis
         slopes[:2] = slopes[0] / 2
-    if term.angle is None:
-        return list(slopes)
-    ratio = ranges[1] / ranges[0]
-    return [*slopes, math.radians(stretch[0, 1] * (ratio - 1 / ratio))]
+    ratios = ranges[scaled_by] / ranges[scaled_by, None]
+    by_spin = np.triu(stretch, 1) * (ratios - ratios.T)
+    by_angles = [math.radians(np.vdot(spin, by_spin)) for spin in _turned(term, d)[1]]
+    return {"range": list(slopes), "angle": by_angles}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import os
 from collections import Counter
@@ -10,18 +9,21 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import check_version, local_path, parse_json, read_text, write_text
-from hpipe.model.checks import finite
+from hpipe.model.axes import subspace, time_axis
+from hpipe.model.checks import finite, positive
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import NAMED_KERNELS, Kernel, Sum, Term
-from hpipe.model.lowrank import FIC
+from hpipe.model.kernels import NAMED_KERNELS, Kernel
+from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
 from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET, Kind
 from hpipe.model.parameters.names import field_in, name_of, paths_by_name
 from hpipe.model.parameters.tree import Field, Node, Parameters, Path, declared, parameter
 
-FORMAT, VERSION = "hpipe-model", 1
+FORMAT, VERSION = "hpipe-model", 2
 MEANS = ("constant", "linear")
 
 
@@ -34,6 +36,9 @@ class Model(Node):
 
     `log_sd` lets the field's standard deviation vary: it is multiplied by exp(Σ γ·covariate).
     Give {covariate: γ}, or the covariates' names alone to have each γ estimated.
+
+    `cycles` are periods along the time axis, in days for dates. Each adds a cosine and a sine to
+    the mean, with estimated coefficients: (365.25, 365.25 / 2) is a year with one more harmonic.
     """
 
     kernel: Kernel
@@ -41,6 +46,7 @@ class Model(Node):
     mean: float | str = "constant"
     _: KW_ONLY
     log_sd: Any = parameter(COEFFICIENTS, ())  # noqa: RUF009
+    cycles: Any = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -56,15 +62,18 @@ class Model(Node):
                 f"Unknown mean {self.mean!r}. {choices(self.mean, MEANS)} A number is a known mean."
             )
         object.__setattr__(self, "log_sd", _slopes(self.log_sd))
+        object.__setattr__(self, "cycles", _periods(self.cycles))
 
     def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
+        cycle_column(self, geometry)
         log_sd = Field(COEFFICIENTS, dict(self.log_sd))
         return {"kernel": self.kernel, **super()._holds(geometry), "log_sd": log_sd}
 
     def __repr__(self) -> str:
         nugget = "" if self.nugget is None else f", nugget={self.nugget!r}"
         log_sd = f", log_sd={dict(self.log_sd)!r}" if self.log_sd else ""
-        return f"Model({self.kernel!r}{nugget}, mean={self.mean!r}{log_sd})"
+        cycles = f", cycles={self.cycles!r}" if self.cycles else ""
+        return f"Model({self.kernel!r}{nugget}, mean={self.mean!r}{log_sd}{cycles})"
 
     def _repr_html_(self) -> str:
         rows: list[tuple[str, object]] = [
@@ -74,6 +83,7 @@ class Model(Node):
             ("nugget", "to be estimated" if self.nugget is None else f"{self.nugget:.6g}"),
             ("mean", self.mean),
         ]
+        rows += [("cycles", self.cycles)] * bool(self.cycles)
         return markup.table("Model", rows + [("log_sd", dict(self.log_sd))] * bool(self.log_sd))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -122,6 +132,22 @@ def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
     return tuple(sorted(checked.items()))
 
 
+def _periods(given: Any) -> tuple[float, ...]:
+    listed = given if isinstance(given, list | tuple) or np.ndim(given) else [given]
+    periods = tuple(positive("A period in cycles", period) for period in listed)
+    if len(set(periods)) < len(periods):
+        raise ModelError(f"cycles is {given!r}, which has a period twice. Give each once.")
+    return periods
+
+
+def cycle_column(model: Model, geometry: Geometry) -> int:
+    """Return the embedded coordinate along which the mean's cycles run, or 0 if it has none."""
+    if not model.cycles:
+        return 0
+    axis = time_axis(geometry, "cycles", "Rename the axis, or give the waves as covariates.")
+    return subspace(geometry, [axis]).columns[0]
+
+
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
@@ -160,27 +186,24 @@ def kinds_called(name: str) -> list[Kind]:
 
 
 def can_be_saved(model: Model) -> bool:
-    return all(term._name for term in model.kernel.terms)
-
-
-def _table(term: Term) -> dict[str, Any]:
-    if isinstance(term, FIC):
-        return {"type": term._name, "kernel": _table(term.kernel), "points": term.points}
-    return {"type": term._name, **term._given()}
+    return all(factor._name for term in model.kernel.terms for factor in term._factors)
 
 
 def to_document(model: Model) -> dict[str, Any]:
-    """Return the model as plain JSON values."""
+    """Return the model as plain JSON values, in the oldest version that can hold it."""
     if not can_be_saved(model):
         raise ModelError(
             "A Custom or Basis kernel is Python code, so it cannot be saved or key a stored "
             "result. Keep its parameters, such as fit.estimates, and build it again."
         )
-    terms = list(map(_table, model.kernel.terms))
+    terms = list(map(table_of, model.kernel.terms))
     body: dict[str, Any] = {"kernel": terms, "nugget": model.nugget, "mean": model.mean}
     if model.log_sd:
         body["log_sd"] = dict(model.log_sd)
-    return {"format": FORMAT, "version": VERSION, **body}
+    if model.cycles:
+        body["cycles"] = list(model.cycles)
+    is_new = model.cycles or any(map(needs_version_2, model.kernel.terms))
+    return {"format": FORMAT, "version": 2 if is_new else 1, **body}
 
 
 def from_document(document: Any) -> Model:
@@ -191,38 +214,8 @@ def from_document(document: Any) -> Model:
     body = {
         key: value for key, value in document.items() if key not in ("format", "version", "fit")
     }
-    _check_keys(body, Model, "the model")
+    check_keys(body, Model, "the model")
     listed = body.pop("kernel", None)
     if not listed:
         raise ModelError(f"The model has no kernel. Add one. {choices('', NAMED_KERNELS)}")
-    terms = tuple(map(_term, listed if isinstance(listed, list) else [listed]))
-    return Model(terms[0] if len(terms) == 1 else Sum(terms), **body)
-
-
-def kernel_named(name: object) -> type[Term]:
-    """Return the kernel of this name, in any letter case and with or without separators."""
-    wanted = str(name).lower().replace("_", "").replace("-", "").replace("é", "e").strip()
-    for known, kind in NAMED_KERNELS.items():
-        if known.replace("-", "") == wanted:
-            return kind
-    raise ModelError(f"Unknown kernel {name!r}. {choices(name, NAMED_KERNELS)}")
-
-
-def _term(table: Any) -> Term:
-    given = dict(table) if isinstance(table, Mapping) else {"type": table}
-    if "type" not in given:
-        raise ModelError(f"A kernel has no 'type'. Add one. {choices('', NAMED_KERNELS)}")
-    if str(name := given.pop("type")).lower() == FIC._name:
-        if set(given) != {"kernel", "points"}:
-            raise ModelError(f"The FIC kernel has {sorted(given)}. Give 'kernel' and 'points'.")
-        return FIC(_term(given["kernel"]), given["points"])
-    kind = kernel_named(name)
-    _check_keys(given, kind, f"the {kind.__name__} kernel")
-    return kind(**given)
-
-
-def _check_keys(table: Mapping[str, Any], kind: Any, where: str) -> None:
-    known = [field.name for field in dataclasses.fields(kind)]
-    for key in table:
-        if key not in known:
-            raise ModelError(f"Unknown key {key!r} in {where}. {choices(key, known)}")
+    return Model(kernel_from(listed), **body)

@@ -10,7 +10,7 @@ from hpipe.model import correlations
 from hpipe.model.checks import whole
 from hpipe.model.correlations import Curve
 from hpipe.model.kernels import Term
-from hpipe.model.parameters.kinds import Kind, LogNormal, Uniform
+from hpipe.model.parameters.kinds import POWER, SMOOTHNESS, Kind
 from hpipe.model.parameters.tree import parameter
 
 
@@ -18,7 +18,7 @@ from hpipe.model.parameters.tree import parameter
 class Matern(Term, name="matern"):
     """2^(1-ν)/Γ(ν) · (√(2ν) d)^ν · K_ν(√(2ν) d), for any ν up to 1000."""
 
-    nu: float | None = parameter(Kind(most=1000.0, search=(0.05, 50.0), prior=LogNormal(1.0, 0.8)))
+    nu: float | None = parameter(SMOOTHNESS)
 
     def _curve(self, d: Floats, shapes: Mapping[str, float], dimensions: int) -> Curve:
         return correlations.matern(d, shapes["nu"])
@@ -44,7 +44,7 @@ class SquaredExponential(Term, name="squared-exponential"):
 class PoweredExponential(Term, name="powered-exponential"):
     """exp(-d^power), with power in (0, 2]."""
 
-    power: float | None = parameter(Kind(most=2.0, search=(0.05, 2.0), prior=Uniform(0, 2)))
+    power: float | None = parameter(POWER)
 
     def _curve(self, d: Floats, shapes: Mapping[str, float], dimensions: int) -> Curve:
         return correlations.powered_exponential(d, shapes["power"])
@@ -75,7 +75,7 @@ class Wendland(Term, name="wendland"):
     """Rasmussen and Williams' piecewise polynomial, zero for d ≥ 1.
 
     The field has q derivatives, from 0 to 3; q is never estimated. The polynomial is that of
-    the data's dimension, which is 3 on the sphere.
+    the kernel's dimension, which is 3 on the sphere.
     """
 
     q: int = 2

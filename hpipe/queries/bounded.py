@@ -18,7 +18,7 @@ from hpipe.arrays import Floats
 from hpipe.engine.kernels import covariance_of, scaled
 from hpipe.engine.repeats import gram_of
 from hpipe.errors import ModelError, NumericalError
-from hpipe.model.direct import Direct
+from hpipe.model.kernels import Term
 from hpipe.model.lowrank import LowRank
 from hpipe.model.mean import Sums, solve
 from hpipe.model.model import Model
@@ -46,10 +46,12 @@ _USE_THE_TREE = 'use method="tree"'
 def check_kernel(model: Model) -> None:
     """Raise unless the kernel is a decreasing function of distance, plus any low-rank terms."""
     local = [term for term in model.kernel.terms if not isinstance(term, LowRank)]
-    if model.log_sd or not local or any(isinstance(term, Direct) for term in local):
+    falls = [isinstance(term, Term) and term._plain and term.axes is None for term in local]
+    if model.log_sd or not local or not all(falls):
         raise ModelError(
             "An error bound needs a kernel that falls with distance, such as Wendland, with any "
-            f"FIC or Basis beside it, and no log_sd. For this model, {_USE_THE_TREE}."
+            "FIC or Basis beside it: no product, axes=, Gneiting, periodic or Custom kernel, and "
+            f"no log_sd. For this model, {_USE_THE_TREE}."
         )
 
 

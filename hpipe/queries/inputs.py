@@ -1,4 +1,4 @@
-"""A query's columns: what the user gives, and what low-rank kernels add to it."""
+"""A query's columns: what the user gives, and what cycles and low-rank kernels add to it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.kernels import Kernel
 from hpipe.model.lowrank import LowRank
-from hpipe.model.mean import Solution
+from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
@@ -86,14 +86,20 @@ class Inputs:
                 )
             if self.header.terms or self.header.geometry.order:
                 given = self._arranged(given)
-        if self.low_rank:
+        if self.low_rank or self.model.cycles:
             geometry = self.header.geometry
             points = geometry.embed(
                 np.nan_to_num(given[:, : len(geometry.axes)], posinf=0, neginf=0)
             )
-            given = np.concatenate([given, self.features(points)], axis=1)
+            waves = [self._design.waves(points)] if self.model.cycles else []
+            features = [self.features(points)] if self.low_rank else []
+            given = np.concatenate([given, *waves, *features], axis=1)
         table: Floats = given if given.flags.carray else np.array(given, order="C")
         return table
+
+    @functools.cached_property
+    def _design(self) -> Design:
+        return design_for(self.model, self.header)
 
     @functools.cached_property
     def _given(self) -> list[str]:
@@ -126,15 +132,16 @@ class Inputs:
 
     def frame(self, replicates: int, on_regressors: Floats, on_features: Floats) -> Frame:
         """Return the frame whose columns have these coefficients."""
-        header, design = self.header, design_for(self.model, self.header)
+        header, design = self.header, self._design
         d, c = header.geometry.dimensions, on_regressors.shape[1]
         at = {name: d + self.names.index(name) for name in header.covariates}
-        used = [*range(d * design.linear), *at.values()]
-        width = d + len(self.names) + len(on_features) + bool(self.low_rank)
+        waves = range(d + len(self.names), d + len(self.names) + 2 * len(design.cycles))
+        used = [*range(d * design.linear), *at.values(), *waves]
+        width = waves.stop + len(on_features) + bool(self.low_rank)
         centres, coefficients, slopes = np.zeros(width), np.zeros((width, c)), np.zeros(width)
         centres[used] = design.centres
         coefficients[used] = on_regressors[design.intercept :] / design.spreads[:, None]
-        coefficients[d + len(self.names) :][: len(on_features)] = on_features
+        coefficients[waves.stop :][: len(on_features)] = on_features
         for name, slope in self.model.log_sd:
             slopes[at[name]] = slope
         constants = on_regressors[: design.intercept].sum(axis=0)

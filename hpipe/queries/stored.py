@@ -32,7 +32,8 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
         design_for(model, header),
         range(len(manifest.splits)),
     )
-    r, axes = len(one.replicates), len(model.kernel.terms) * header.geometry.dimensions
+    factors = sum(len(term._factors) for term in model.kernel.terms)
+    r, axes = len(one.replicates), factors * header.geometry.dimensions
     c = r + design.width
     trees = [_with_halos(pose(store.part(part), one).on_tree) for part in parts]
     lengths = [lengths_of(tree, axes, c) for tree in trees]

@@ -1,4 +1,4 @@
-"""The way from compiled walks back to Python, for matrices that only Python can evaluate."""
+"""Ways out of compiled walks: back to Python, and on to code that was compiled apart."""
 
 from __future__ import annotations
 
@@ -89,3 +89,17 @@ def call_back(
         call(builder, "hpipe_call_back", ir.VoidType(), record)
 
     return types.none(types.int64, types.int64, types.int64, out, rows, columns), emit
+
+
+@intrinsic
+def call_at(_typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the entry that `address_of` found, with a tuple of arguments."""
+    kinds = [types.unliteral(kind) for kind in arguments]
+
+    def emit(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        kind = context.call_conv.get_function_type(types.none, kinds)
+        callee = builder.inttoptr(values[0], kind.as_pointer())
+        given = cgutils.unpack_tuple(builder, values[1])
+        context.call_conv.call_function(builder, callee, types.none, kinds, given)
+
+    return types.none(types.int64, arguments), emit

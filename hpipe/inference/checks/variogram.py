@@ -17,8 +17,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.inference.fitting.pilot import compact_blocks
 from hpipe.model.checks import whole
-from hpipe.model.direct import Direct
-from hpipe.model.metric import metric
+from hpipe.model.evaluation import block_of
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows
@@ -120,15 +119,8 @@ def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats
     names = ["space", *geometry.axes[2:]] if geometry.sphere else geometry.axes
     for axis, name in enumerate(names, start=2 * geometry.sphere):
         steps = np.outer([0, *lags], np.eye(geometry.dimensions)[axis] * header.scales)
-        covariance = np.zeros(len(steps))
-        for term in model.kernel.terms:
-            if isinstance(term, Direct):
-                places = header.origin + steps
-                shape = term._on(geometry)._block(places[:1], places, **term._settings())[0]
-            else:
-                d = np.linalg.norm(steps @ metric(term, geometry).T, axis=1)
-                shape = term._curve(d, term._shapes, geometry.dimensions)[0]
-            covariance += (term.variance or 0.0) * shape
+        places = header.origin + steps
+        covariance = block_of(model.kernel, geometry, places[:1], places)[0]
         curves[f"model along {name}"] = (model.nugget or 0.0) + covariance[0] - covariance[1:]
     first = next(iter(curves.values()))
     agree = all(np.allclose(first, other, atol=0) for other in curves.values())

@@ -75,7 +75,7 @@ def mean_names(design: Design, header: Header) -> list[str]:
     geometry = header.geometry
     axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
     names = ["mean"] * design.intercept
-    for name in [*(axes if design.linear else ()), *header.covariates]:
+    for name in [*(axes if design.linear else ()), *header.covariates, *design.wave_names]:
         names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
     return names
 

@@ -118,9 +118,16 @@ def _covariance(top: Top, objective: Objective) -> Floats:
 
 
 def _tidy_angles(free: tuple[Parameter, ...], found: dict[Path, float]) -> list[int]:
-    """Point each estimated angle, in [-90, 90), along the longer range. Returns the reordering."""
+    """Point each estimated angle, in [-90, 90), along the longer range. Returns the reordering.
+
+    Three angles keep their ranges, and only lose whole turns; the last loses half turns too.
+    """
     paths, order = list(found), list(range(len(found)))
     for angle in (one.path for one in free if one.kind == ANGLE):
+        if angle.entry is not None:
+            half = 90 if angle.entry == 2 else 180
+            found[angle] = (found[angle] + half) % (2 * half) - half
+            continue
         first, second = (Path(angle.owner, "range", i) for i in (0, 1))
         if found.get(first, math.inf) < found.get(second, 0.0):
             found[first], found[second] = found[second], found[first]

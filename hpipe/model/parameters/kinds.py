@@ -9,6 +9,7 @@ from typing import Any
 
 import scipy  # whose statistics load on first use
 
+from hpipe.errors import ModelError
 from hpipe.model.checks import finite, positive
 from hpipe.model.parameters.transforms import LINEAR, LOGARITHMIC, PARTIAL_CORRELATIONS, Transform
 
@@ -69,6 +70,8 @@ class Kind:
     #: Valid values are positive and at most `most`, unless they may have either sign.
     signed: bool = False
     most: float = math.inf
+    #: Whether zero is valid too.
+    may_vanish: bool = False
     unit: Unit = Unit.ONE
     #: Where a search usually starts, and its bounds, in that unit.
     start: float = 1.0
@@ -84,6 +87,10 @@ class Kind:
         """Return a valid value as a plain float, and None for one that is left out."""
         if value is None:
             return None
+        if self.may_vanish:
+            if not 0 <= (number := finite(name, value)) <= self.most:
+                raise ModelError(f"{name} is {number:g}. Give a number from 0 to {self.most:g}.")
+            return number
         return finite(name, value) if self.signed else positive(name, value, self.most)
 
     def admits(self, law: Law) -> bool:
@@ -91,7 +98,22 @@ class Kind:
         return bool((self.signed or law.support()[0] >= 0) and law.sf(self.most) <= 1e-9)
 
 
+def share_up_to(most: float) -> Kind:
+    """Return the kind of a number from zero to a limit, both included."""
+    return Kind(
+        most=most,
+        may_vanish=True,
+        start=most / 2,
+        search=(0.0, most),
+        transform=LINEAR,
+        prior=Uniform(0, most),
+        vague=most / 2,
+    )
+
+
 POSITIVE = Kind()
+SMOOTHNESS = Kind(most=1000.0, search=(0.05, 50.0), prior=LogNormal(1.0, 0.8))
+POWER = Kind(most=2.0, search=(0.05, 2.0), prior=Uniform(0, 2))
 VARIANCE = Kind(unit=Unit.VARIANCE, search=(1e-10, 1e8), prior=LogNormal(1.0, 2.5))
 RANGE = Kind(unit=Unit.EXTENT, start=0.1, search=(1e-8, 1e2), prior=LogNormal(0.1, 2.0))
 #: A search starts it at the peak of the periodogram.

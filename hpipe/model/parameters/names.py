@@ -1,8 +1,8 @@
 """The names that users and files know parameters by. No other module makes or parses one.
 
 One kernel has `variance`, `range` (or `range[0]`, `range[1]`, ...), `angle` and its shape
-parameters. In a sum each name begins with `kernel[i].`. Then come `nugget` and any
-`log_sd[covariate]`.
+parameters. In a sum or a product each name begins with `kernel[i].`, and in a product
+within a sum with `kernel[i][j].`. Then come `nugget` and any `log_sd[covariate]`.
 """
 
 from __future__ import annotations

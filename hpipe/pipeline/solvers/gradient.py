@@ -32,7 +32,8 @@ def differentiate(at: Visit, objective: Objective, solution: Solution) -> Outcom
     """Return a part's share of the gradient, and send its children their posteriors."""
     model, header, r = at.one.model, at.ref.header, len(at.one.replicates)
     posed = at.pose(objective.mixing(solution, r), derivatives=True)
-    directions = any(isinstance(term.range, tuple) for term in model.kernel.terms)
+    factors = [factor for term in model.kernel.terms for factor in term._factors]
+    directions = any(isinstance(factor.range, tuple) for factor in factors)
     slopes, posteriors = posed.on_tree.gradient(at.given, r, directions=directions)
     by_nugget, by_log_sd, by_jitter = _noise_gradient(posed, model, header, slopes, r)
     python = answer_of(posed.kernel.handle)

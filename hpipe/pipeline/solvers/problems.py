@@ -19,7 +19,7 @@ from hpipe.engine.problem import Message, TreeProblem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import NumericalError
 from hpipe.model.mean import Design, Sums, design_of
-from hpipe.model.model import Model
+from hpipe.model.model import Model, cycle_column
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.interface import Problem, Solver
 from hpipe.store.manifest import Header
@@ -40,7 +40,8 @@ class Pass:
 
 
 def design_for(model: Model, header: Header) -> Design:
-    return design_of(model.mean, *map(np.array, (header.box, header.centres, header.spreads)))
+    design = design_of(model.mean, *map(np.array, (header.box, header.centres, header.spreads)))
+    return design.with_cycles(model.cycles, cycle_column(model, header.geometry))
 
 
 def covariates_of(rows: Floats, header: Header) -> Floats:
@@ -146,7 +147,9 @@ def pose(
     kept = slice(None) if len(rows) == len(values) else rows
     points, covariates = part.point_of_row[kept], covariates_of(part.rows, header)[kept]
 
-    regressors = design.regressors(tree.points[points] if design.linear else covariates, covariates)
+    regressors = design.regressors(
+        tree.points[points] if design.needs_points else covariates, covariates
+    )
     factors = sd_factor(model, header, covariates)
     table = np.empty((len(rows), design.width + len(one.replicates)))
     table[:, : design.width] = regressors

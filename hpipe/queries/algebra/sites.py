@@ -75,7 +75,7 @@ def reaches_of(kernel: Kernel, dimensions: int) -> Floats:
     """Return the squared scaled distances (LEVELS, terms) beyond which ρ is at most 2⁻ʲ."""
     d, levels = 2 ** np.linspace(-20, 62, 82 * 32 + 1), 0.5 ** np.arange(LEVELS)
     squares, found = np.append(d * d, np.inf), []
-    for term in kernel.terms:
+    for term in (factor for one in kernel.terms for factor in one._factors):
         values = term._curve(d, term._shapes, dimensions)[0]
         found.append(squares[np.searchsorted(-np.maximum.accumulate(values[::-1])[::-1], -levels)])
     return np.column_stack(found)
