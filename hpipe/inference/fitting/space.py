@@ -109,7 +109,7 @@ class Space:
         metric = header.shape.metric
         extent = np.linalg.norm(np.ptp(header.shape.box_around(np.array(header.box)), axis=0))
         lengths = extent / np.linalg.norm(metric, axis=0)
-        if self._are(ANGLE).any():
+        if self._are(ANGLE).sum() == 1:
             _, strengths, directions = np.linalg.svd(metric[:, :2])
             if strengths[0] > 2 * strengths[1]:
                 lengths[:2] = extent / strengths[::-1]
@@ -137,7 +137,7 @@ class Space:
         ):
             values = sizes * [one.kind.start for one in self.searched]
             if turn is not None:
-                values[self._are(ANGLE) & [not path.entry for path in self.paths]] = turn
+                values[self._are(ANGLE)] = turn
             values[ranges] *= stretch * step ** from_middle[ranges]
             values[self._are(NUGGET)] *= noise
             if angle is not None:

@@ -10,8 +10,8 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import positive
+from hpipe.model.evaluation import dominant_metric
 from hpipe.model.geometry import Geometry
-from hpipe.model.metric import metric
 from hpipe.model.model import Model, require_complete
 from hpipe.tree.shape import Shape, shape_of
 
@@ -50,12 +50,11 @@ def _by_axis(geometry: Geometry, scales: object) -> dict[str, float]:
 
 
 def model_shapes(model: Model, geometry: Geometry, box: Floats) -> list[Shape]:
-    """Return the shape of each term that has one. That which varies most between sites is first."""
+    """Return the shape of the kernel, if it has one, and then those of the terms of a sum."""
     require_complete(model, geometry)
-    sides = np.ptp(box, axis=0)
-    terms = [term for term in model.kernel.terms if term._tabulated]
-    terms.sort(key=lambda term: -(term.variance or 0.0))
-    return [shape_of(metric(term, geometry), sides, "from a model") for term in terms]
+    kernels = [model.kernel, *(term for term in model.kernel.terms if term is not model.kernel)]
+    metrics, sides = [dominant_metric(one, geometry) for one in kernels], np.ptp(box, axis=0)
+    return [shape_of(metric, sides, "from a model") for metric in metrics if metric is not None]
 
 
 def scales_of(shape: Shape, geometry: Geometry) -> dict[str, float]:
