@@ -25,11 +25,12 @@ from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at
 from hpipe.readers.areas.within import confined
 from hpipe.readers.files import as_dataset
-from hpipe.readers.horizontal import naming_axes
+from hpipe.readers.horizontal import horizontal, naming_axes
 from hpipe.readers.sites import Sites
 from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
 from hpipe.writers.formats import FORMATS
+from hpipe.writers.output import Output
 
 
 def say(text: str) -> None:
@@ -123,7 +124,7 @@ def krige(
         say(f"{path} is up to date")
     else:
         result = hpipe.krige(model, obs, targets, noise=noise, within=within)
-        output.write(naming_axes(result, sites.geometry), "krige")
+        _write_map(output, naming_axes(result, sites.geometry), "krige")
 
 
 def fill(
@@ -136,7 +137,23 @@ def fill(
     if output.is_done():
         say(f"{path} is up to date")
     else:
-        output.write(naming_axes(filling.fill(model, obs, within=within), sites.geometry), "fill")
+        result = filling.fill(model, obs, within=within)
+        _write_map(output, naming_axes(result, sites.geometry), "fill")
+
+
+def _write_map(output: Output, result: xr.Dataset, label: str) -> None:
+    """GDAL takes a netCDF variable's last dimension as east, whatever its attributes say."""
+    output.write(result, label)
+    if output.suffix != ".nc":
+        return
+    with contextlib.suppress(HpipeError):  # of a result that is no map
+        x, y, crs = horizontal(result)[:3]
+        dims = next(iter(result.data_vars.values())).dims
+        if crs and {x, y} <= set(dims) and dims[-2:] != (y, x):
+            say(
+                f"GDAL and QGIS will misplace {output.path}, whose last dimensions are not "
+                f"{y}, {x}. For them, give the targets that order, or write a .tif"
+            )
 
 
 def _inside(sites: Sites, within: Any) -> list[Any]:
@@ -170,7 +187,8 @@ def simulate(
         result = hpipe.simulate(model, targets, given=obs, **options)  # type: ignore[arg-type]
     else:
         result = hpipe.simulate(model, sites, **options)  # type: ignore[arg-type]
-    output.write(
+    _write_map(
+        output,
         naming_axes(result.to_dataset(), sites.geometry).assign_attrs(
             hpipe_version=hpipe.__version__, hpipe_model=result.attrs["hpipe_model"]
         ),

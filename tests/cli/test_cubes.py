@@ -63,6 +63,13 @@ def test_a_workflow_fills_forecasts_and_draws(run, cube):
     assert "'week'" in run("run cube.toml --out out", 2)
 
 
+@pytest.mark.parametrize("at, told", [("x=0:1:1,y=0:2:1", True), ("y=0:2:1,x=0:1:1", False)])
+def test_a_netcdf_map_that_gdal_would_transpose_is_pointed_out(at, told, run, capsys):
+    run("prepare rain.csv placed.zarr --crs EPSG:32632")
+    assert main(f"krige placed.zarr model.json --at {at} --out map.nc".split()) == 0
+    assert ("GDAL" in capsys.readouterr().err) == told
+
+
 def test_the_chlorophyll_cube_is_filled(data, tmp_path):
     source, workflow = data / "awkward/olci_north_sea.zarr", Path(__file__).parents[2] / "workflows"
     arguments = [workflow / "olci.toml", "--source", source, "--out", tmp_path]
