@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpipe.arrays import Ints
+from hpipe.arrays import Floats, Ints
 from hpipe.engine.layout import GAIN, INVERSE, MEAN, PIVOT, SHIFT, SPREAD, Work, view
 from hpipe.engine.primitives.blas import product
 from hpipe.engine.primitives.dense import (
@@ -21,7 +21,7 @@ from hpipe.engine.primitives.dense import (
 )
 from hpipe.engine.primitives.scatter import take_block, take_rows
 from hpipe.engine.primitives.tiles import UPPER_PART, add_tiles
-from hpipe.engine.primitives.views import block, transposed
+from hpipe.engine.primitives.views import block, room, transposed
 from hpipe.jit import compiled, entry
 from hpipe.tree.tree import Tree
 
@@ -35,14 +35,22 @@ def paths_to(tree: Tree, ends: Ints) -> Ints:
     return np.flatnonzero(wanted)
 
 
-@entry
-def downward_pass(tree: Tree, visited: Ints, work: Work, kept: Work) -> None:
-    """Fill `kept` with the posterior of the given points of the visited nodes it has room for.
+def factors_in(work: Work) -> list[Floats]:
+    """Return the stretches of memory that hold all that the way down needs of the way up."""
+    stretches = []
+    for which in (PIVOT, SHIFT):
+        starts, rows, columns = work.places[:, which].T
+        stretches.append(work.memory[starts.min() : (starts + room(rows, columns)).max()])
+    return stretches
 
-    `visited` is in preorder, and has the parent of each of its nodes.
+
+@entry
+def downward_pass(tree: Tree, work: Work, kept: Work) -> None:
+    """Fill `kept` with the posterior of the given points of the nodes it has room for.
+
     The first node's MEAN and SPREAD must already hold the posterior of its given points.
     """
-    for index in visited:
+    for index in range(len(tree.nodes)):
         descend(tree, index, work, kept)
 
 

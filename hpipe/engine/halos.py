@@ -10,8 +10,15 @@ from __future__ import annotations
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
+from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import box_of
 from hpipe.tree.tree import Tree
+
+#: Points are searched in runs of this many. They are stored by node, so a run lies close together.
+_RUN = 32
+#: The weight of the squared distance to a cell's middle, beside that to the cell. It favours the
+#: sides over the corners, and orders the points that an outer cell reaches around.
+_CENTRING = 0.05
 
 
 def own_and_halo(
@@ -21,23 +28,66 @@ def own_and_halo(
 
     `places` are the tree's points in planning coordinates.
     """
-    nodes, seen = tree.nodes[leaves], np.flatnonzero(observed)
+    nodes = tree.nodes[leaves]
     owns = [np.arange(node["own"], node["own"] + node["n_own"]) for node in nodes]
     owns = [own[observed[own]] for own in owns]
-    if not (halo and len(seen) and len(leaves) and len(tree.slots)):
+    if not (halo and observed.any() and len(leaves) and len(tree.slots)):
         return owns
-    from scipy.spatial import cKDTree
+    places, firsts = np.array(places, order="C"), np.arange(0, len(places), _RUN)
+    runs = np.stack([pick.reduceat(places, firsts) for pick in (np.minimum, np.maximum)], axis=1)
+    cells = _cells(tree, box_of(places))[leaves]
+    found, keys = np.full((len(leaves), halo), -1), np.full((len(leaves), halo), np.inf)
+    excluded = np.where(observed, -1, len(leaves))
+    _find_halos(tree, leaves.astype(np.int64), cells, places, runs, excluded, found, keys)
+    return [np.concatenate([own, near[near >= 0]]) for own, near in zip(owns, found, strict=True)]
 
-    search, found = cKDTree(places[seen], balanced_tree=False, compact_nodes=False), []
-    for node, own, cell in zip(nodes, owns, _cells(tree, box_of(places))[leaves], strict=True):
-        count = min(len(own) + node["n_given"] + 2 * halo, len(seen))
-        near = seen[np.atleast_1d(search.query(cell.mean(axis=0), count)[1])]
-        given = tree.members[node["given"] :][: node["n_given"]]
-        near = np.setdiff1d(near, np.concatenate([own, given]), assume_unique=True)
-        outside = np.maximum(np.maximum(cell[0] - places[near], places[near] - cell[1]), 0.0)
-        nearest = np.argsort((outside**2).sum(axis=1), kind="stable")[:halo]
-        found.append(np.concatenate([own, near[nearest]]))
-    return found
+
+@entry
+def _find_halos(
+    tree: Tree,
+    leaves: Ints,
+    cells: Floats,
+    places: Floats,
+    runs: Floats,
+    excluded: Ints,
+    found: Ints,
+    keys: Floats,
+) -> None:
+    """Fill each leaf's row of `found`, nearest first. `runs` has the box of each run of points.
+
+    Leaf i passes over the points at which `excluded` is i or more.
+    """
+    last = keys.shape[1] - 1
+    for i in range(len(leaves)):
+        node = tree.nodes[leaves[i]]
+        for k in range(node.n_own + node.n_given):
+            point = node.own + k if k < node.n_own else tree.members[node.given + k - node.n_own]
+            excluded[point] = max(excluded[point], i)
+        for turn in range(len(runs)):
+            # The runs on either side of the leaf's own come first, and let the rest be skipped.
+            run = (node.own // _RUN + (-(turn + 1) // 2 if turn % 2 else turn // 2)) % len(runs)
+            if _remoteness(cells[i], runs[run, 0], runs[run, 1]) >= keys[i, last]:
+                continue
+            for point in range(run * _RUN, min((run + 1) * _RUN, len(places))):
+                key, k = _remoteness(cells[i], places[point], places[point]), last
+                if excluded[point] >= i or key >= keys[i, last]:
+                    continue
+                while k and keys[i, k - 1] > key:
+                    keys[i, k], found[i, k] = keys[i, k - 1], found[i, k - 1]
+                    k -= 1
+                keys[i, k], found[i, k] = key, point
+
+
+@compiled
+def _remoteness(cell: Floats, low: Floats, high: Floats) -> float:
+    """Return how far from the cell a point is, or a lower bound for the points in a box."""
+    total = 0.0
+    for axis in range(len(low)):
+        middle = (cell[0, axis] + cell[1, axis]) / 2
+        outside = max(cell[0, axis] - high[axis], low[axis] - cell[1, axis], 0.0)
+        off_middle = max(middle - high[axis], low[axis] - middle, 0.0)
+        total += outside * outside + _CENTRING * off_middle * off_middle
+    return total
 
 
 def _cells(tree: Tree, box: Floats) -> Floats:

@@ -12,6 +12,7 @@ import math
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.downward import descend
 from hpipe.engine.front import Data, factorize, gather_own, gather_used, whiten
 from hpipe.engine.layout import (
     BATCH,
@@ -62,9 +63,11 @@ def condition_leaf(
 @entry
 def predict_targets(
     tree: Tree,
+    visited: Ints,
     kernel: Covariance,
     data: Data,
     posterior: Work,
+    kept: Work,
     work: Work,
     targets: Floats,
     starts: Ints,
@@ -73,9 +76,11 @@ def predict_targets(
 ) -> None:
     """Fill each column's mean (targets, c), and add k(x, x) - variance to `explained` (1, targets).
 
-    `targets` holds scaled points as columns, and node i's begin at starts[i].
+    `targets` holds scaled points as columns, and node i's begin at starts[i]. This is a downward
+    pass in `posterior` over the `visited` nodes, so a leaf's posterior is used as it is found.
     """
-    for index in range(len(tree.nodes)):
+    for index in visited:
+        descend(tree, index, posterior, kept)
         if starts[index] == starts[index + 1]:
             continue
         node = tree.nodes[index]

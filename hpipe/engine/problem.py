@@ -11,7 +11,7 @@ import numpy as np
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.contraction import Slopes, zero_slopes
 from hpipe.engine.covariance import Covariance
-from hpipe.engine.downward import downward_pass, paths_to
+from hpipe.engine.downward import downward_pass, factors_in, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
@@ -29,16 +29,21 @@ from hpipe.engine.layout import (
     VALUES,
     Purpose,
     Work,
+    lay_out,
     posterior_room,
     work_for,
 )
 from hpipe.engine.omissions import change_at_root
 from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
+from hpipe.engine.primitives.workspace import aligned
 from hpipe.engine.repeats import gram_of
 from hpipe.engine.upward import upward_pass
 from hpipe.errors import NumericalError
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree, locate
+
+#: Returns the factors that the upward pass kept, or nothing if they are to be found again.
+Factors = Callable[[], Sequence[Floats]]
 
 
 def singular(kernel: Covariance) -> NumericalError:
@@ -155,17 +160,26 @@ class TreeProblem:
         answer_of(self.kernel.handle)
         return slopes, self._handed_down(kept)
 
+    def message_and_factors(self, full_rows: int) -> tuple[Message, Floats, float, list[Floats]]:
+        """Return what `message` does, and the factors that spare `predict` this pass."""
+        work, gram, logdet = self._upward(Purpose.POSTERIOR, full_rows)
+        return _message_of(work), gram, logdet, [one.copy() for one in factors_in(work)]
+
     def predict(
-        self, given: Posterior | None, places: Floats, scaled: Floats
+        self, given: Posterior | None, places: Floats, scaled: Floats, factors: Factors = tuple
     ) -> tuple[Floats, Floats]:
         leaves = locate(self.tree.nodes, self.tree.cuts, places)
-        posterior = self._downward(given, leaves)[0]
         order = np.argsort(leaves, kind="stable")
         starts = np.searchsorted(leaves[order], np.arange(len(self.tree.nodes) + 1))
+        held, nothing = np.flatnonzero(np.diff(starts)), posterior_room(self.tree, 0, ())
+        if self._is_dense:
+            posterior = posterior_room(self.tree, self._columns, ())
+        else:
+            posterior = self._start_downward(Purpose.POSTERIOR, given, factors())
+        tree, data, work = self._for_targets(held)
         means, explained = np.zeros((len(places), self._columns)), np.zeros((1, len(places)))
-        tree, data, work = self._for_targets(np.unique(leaves))
-        targets = scaled[order].T.copy()
-        predict_targets(tree, self.kernel, data, posterior, work, targets, starts, means, explained)
+        walk = (tree, paths_to(tree, held), self.kernel, data, posterior, nothing, work)
+        predict_targets(*walk, scaled[order].T.copy(), starts, means, explained)
         means[order], explained[0, order] = means.copy(), explained[0].copy()
         return means, np.maximum(prior_variance(self.kernel, scaled) - explained[0], 0.0)
 
@@ -198,6 +212,11 @@ class TreeProblem:
     def _columns(self) -> int:
         return int(self.data.columns.shape[1])
 
+    @property
+    def _is_dense(self) -> bool:
+        """Whether the whole tree is one leaf, which needs no posterior."""
+        return len(self.tree.nodes) == 1 and not self.tree.n_given
+
     def _twins(self, wanted: bool) -> Ints:
         """Translates share their factors, if all their sites are observed with the least noise."""
         nodes, noise = np.arange(len(self.tree.nodes)), self.data.noise
@@ -229,22 +248,25 @@ class TreeProblem:
             raise singular(self.kernel)
         return work, gram, float(logdets.sum())
 
-    def _start_downward(self, purpose: Purpose, given: Posterior | None) -> Work:
-        work = self._upward(purpose, 0)[0]
+    def _start_downward(
+        self, purpose: Purpose, given: Posterior | None, factors: Sequence[Floats] = ()
+    ) -> Work:
+        if factors:
+            work = self._work(purpose, self._columns, self._twins(True))
+            for stretch, factor in zip(factors_in(work), factors, strict=True):
+                stretch[:] = factor
+        else:
+            work = self._upward(purpose, 0)[0]
         if given is not None and (b := self.tree.n_given):
             work.get(0, MEAN)[-b:] = given.mean
             work.get(0, SPREAD)[-b:, -b:] = given.covariance
         return work
 
-    def _downward(self, given: Posterior | None, ends: Ints | None = None) -> tuple[Work, Work]:
-        """Return the posterior at each leaf's and open node's given points, and the workspace.
-
-        With `ends`, it is found for those nodes alone.
-        """
-        visited = np.arange(len(self.tree.nodes)) if ends is None else paths_to(self.tree, ends)
+    def _downward(self, given: Posterior | None) -> tuple[Work, Work]:
+        """Return the posterior at each leaf's and open node's given points, and the workspace."""
         work = self._start_downward(Purpose.POSTERIOR, given)
         kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
-        downward_pass(self.tree, visited, work, kept)
+        downward_pass(self.tree, work, kept)
         return kept, work
 
     def with_halos(self, leaves: Ints) -> tuple[Tree, Ints]:
@@ -263,7 +285,10 @@ class TreeProblem:
         tree.nodes["n_own"][np.delete(np.arange(len(tree.nodes)), leaves)] = 0
         data = Data(*(table[rows] for table in self.data))
         axes, alone = data.scaled.shape[1], self._twins(False)
-        return tree, data, work_for(tree, Purpose.PREDICTION, axes, self._columns, alone)
+        if self._is_dense:
+            return tree, data, work_for(tree, Purpose.PREDICTION, axes, self._columns, alone)
+        places, length = lay_out(tree, Purpose.PREDICTION, axes, self._columns, alone)
+        return tree, data, Work(aligned(length), places)  # the workspace holds the posterior
 
     def _handed_down(self, kept: Work) -> list[Posterior]:
         opened = np.flatnonzero(self.tree.nodes["kind"] == OPEN).tolist()

@@ -13,7 +13,7 @@ from hpipe.engine.covariance import Covariance, block_between
 from hpipe.engine.front import NOISE_FLOOR, Data
 from hpipe.engine.kernels import prior_variance
 from hpipe.engine.primitives.factors import INVERSE
-from hpipe.engine.problem import Message, Posterior
+from hpipe.engine.problem import Factors, Message, Posterior
 from hpipe.hodlr.conditioning import condition
 from hpipe.hodlr.general import Inverse
 from hpipe.hodlr.matrix import Matrix, Source, matrix_of, projected_bytes, projected_rank
@@ -67,7 +67,7 @@ class HodlrProblem:
         return []
 
     def predict(
-        self, given: Posterior | None, places: Floats, scaled: Floats
+        self, given: Posterior | None, places: Floats, scaled: Floats, factors: Factors = tuple
     ) -> tuple[Floats, Floats]:
         (own, seen), m = self.sites(), len(places)
         source, order = ordered_source(

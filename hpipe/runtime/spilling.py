@@ -63,6 +63,20 @@ class Parcel:
         return Parcel, self.open()
 
 
+class LocalParcel(Parcel):
+    """Arrays that can be computed again. It is empty once it has moved, or if the disk is full."""
+
+    def __init__(self, *arrays: Any) -> None:
+        try:
+            super().__init__(*arrays)
+        except StoreError:
+            _remove(self._path)
+            super().__init__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LocalParcel, ()
+
+
 def _hold(size: int) -> None:
     with _lock:
         _held[0] += size

@@ -16,6 +16,7 @@ from hpipe.model.model import Model
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.predict.buckets import Bucket, visit_bucket, worth_keeping
 from hpipe.pipeline.predict.kriging import krige_points
 from hpipe.pipeline.predict.results import (
     Collector,
@@ -71,9 +72,10 @@ def cross_validate(
         _add_leave_one_out(collector, store, model)
     else:
         tiles, held = tiles_of_parts(store, tiling, given=True), folds_of_buckets(store, dealing)
-        for number in sorted(set().union(*held.values())):
+        numbers = sorted(set().union(*held.values()))
+        for number in numbers:
             meeting = {bucket: tiles[bucket] for bucket in held if number in held[bucket]}
-            _add_fold(collector, store, model, Fold(dealing, number), meeting)
+            _add_fold(collector, store, model, Fold(dealing, number), meeting, len(numbers))
     array, labeller = collector.array(), Labeller(sites, model, store)
     result = labeller.prediction_and_sd(array, "cross-validated", noise=True)
     return result.assign(
@@ -130,17 +132,23 @@ def _leave_out(at: Visit, solution: Solution, tiling: Tiling) -> Outcome[dict[in
 
 
 def _add_fold(
-    collector: Collector, store: Store, model: Model, fold: Fold, tiles: dict[int, list[int]]
+    collector: Collector,
+    store: Store,
+    model: Model,
+    fold: Fold,
+    tiles: dict[int, list[int]],
+    count: int,
 ) -> None:
-    """`tiles` has those of each bucket that the fold meets."""
+    """`tiles` has those of each bucket that the fold meets, which is one of `count`."""
     graph, outline = collector.graph, store.manifest.outline
-    conditioned = condition(graph, store, model, fold.number, hidden=fold)
+    keeping = worth_keeping(store.manifest, tiles, count)
+    conditioned = condition(graph, store, model, fold.number, hidden=fold, keeping=keeping)
     solution = graph.add("check", (fold.number,), _estimable, conditioned.solution)
     for walk, reports in conditioned.passes:
         givens = walk.posteriors(reports, tiles)
         for bucket in tiles:
             arguments = (solution, collector.tiling, _cell_of(outline, bucket))
-            task = walk.visit("hold-out", bucket, _hold_out, givens[bucket], [], *arguments)
+            task = visit_bucket(walk, "hold-out", bucket, _hold_out, reports, givens, *arguments)
             collector.add(task, tiles[bucket])
 
 
@@ -165,7 +173,7 @@ def _cell_of(outline: Outline, bucket: int) -> Floats:
 
 
 def _hold_out(
-    at: Visit, solution: Solution, tiling: Tiling, cell: Floats
+    at: Bucket, solution: Solution, tiling: Tiling, cell: Floats
 ) -> Outcome[dict[int, Piece]]:
     """Krige the hidden sites in a bucket's cell. Those that parts above own are among its given."""
     ref, one = at.ref, at.one

@@ -11,9 +11,9 @@ from hpipe.arrays import Floats
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.predict.buckets import Bucket
 from hpipe.pipeline.predict.kriging import krige_points, over_targets, warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller, source_grid
-from hpipe.pipeline.solvers.walk import Visit
 from hpipe.readers.areas.within import confined
 from hpipe.store.parts import FIXED_COLUMNS, ID
 
@@ -33,7 +33,7 @@ def fill(model: Model, obs: Observations, *, within: Any = None) -> xr.Dataset:
     return result.rename_vars(prediction="filled")[["filled", "sd"]]
 
 
-def _seen_or_kriged(at: Visit, solution: Solution, points: Floats, rows: Floats) -> Floats:
+def _seen_or_kriged(at: Bucket, solution: Solution, points: Floats, rows: Floats) -> Floats:
     """A bucket holds every observation in its cell, as its own or among those it is given."""
     stored, first = at.ref.read().rows, FIXED_COLUMNS + len(at.ref.header.covariates)
     columns = first + np.array(at.one.replicates)

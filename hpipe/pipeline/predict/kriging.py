@@ -25,12 +25,13 @@ from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks
 from hpipe.pipeline.memory import BATCH_RESULTS, MOST_REPLICATES, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
+from hpipe.pipeline.predict.buckets import Bucket, visit_bucket, worth_keeping
 from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route, target_tiles
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
-from hpipe.pipeline.solvers.walk import Outcome, Visit
+from hpipe.pipeline.solvers.walk import Outcome
 from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.runtime.graph import Graph
@@ -46,7 +47,7 @@ _FEWEST_RESULTS = 1 << 10
 
 #: Takes a bucket's visit, the mean's solution, and its targets' points and rows. Returns a value
 #: and its sd: (2, replicates, points).
-Estimate = Callable[[Visit, Solution, Floats, Floats], Floats]
+Estimate = Callable[[Bucket, Solution, Floats, Floats], Floats]
 
 
 def krige(
@@ -88,25 +89,26 @@ def over_targets(
     tiling = target_tiles(sites, manifest, max(most // effort, 256))
     reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)
     counts = route(sites, reading, manifest, gaps_allowed)
+    batches = list(_batches(counts, BATCH_RESULTS // effort))
+    buckets = {bucket for bucket, _ in batches}
 
     graph = Graph()
-    conditioned = condition(graph, store, model)
+    conditioned = condition(graph, store, model, keeping=worth_keeping(manifest, buckets))
     router = Router(manifest.outline, manifest.header.shape)
     blocks = add_blocks(graph, sites, reading, after=conditioned.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     step = max(together, math.ceil(_FEWEST_RESULTS / max(sites.size, 1)))
     collector = Collector(graph, tiling, (2,), manifest.n_replicates, step)
-    batches = list(_batches(counts, BATCH_RESULTS // effort))
     for walk, reports in conditioned.passes:
-        givens = walk.posteriors(reports, {bucket for bucket, _ in batches})
+        givens = walk.posteriors(reports, buckets)
         for bucket, tiles in batches:
             found = [
                 graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
                 for tile in tiles
             ]
             arguments = (estimate, conditioned.solution, tiling, found)
-            task = walk.numbered(tiles[0]).visit(
-                "krige", bucket, _estimated, givens[bucket], [], *arguments
+            task = visit_bucket(
+                walk.numbered(tiles[0]), "krige", bucket, _estimated, reports, givens, *arguments
             )
             collector.add(task, tiles, replicates=walk.one.replicates)
     return collector.array()
@@ -152,7 +154,7 @@ def _batches(counts: list[dict[int, float]], most: int) -> Iterator[tuple[int, l
 
 
 def _estimated(
-    at: Visit, estimate: Estimate, solution: Solution, tiling: Tiling, batches: list[Parcel | None]
+    at: Bucket, estimate: Estimate, solution: Solution, tiling: Tiling, batches: list[Parcel | None]
 ) -> Outcome[dict[int, Piece]]:
     if not (found := [batch.open() for batch in batches if batch is not None]):
         return Outcome({})
@@ -161,12 +163,12 @@ def _estimated(
     return Outcome(pieces_by_tile(tiling, rows[:, ID].astype(np.int64), at.one.replicates, values))
 
 
-def _krige(noise: float, at: Visit, solution: Solution, points: Floats, rows: Floats) -> Floats:
+def _krige(noise: float, at: Bucket, solution: Solution, points: Floats, rows: Floats) -> Floats:
     return krige_points(at, solution, points, rows, noise)
 
 
 def krige_points(
-    at: Visit, solution: Solution, points: Floats, rows: Floats, noise: Floats | float
+    at: Bucket, solution: Solution, points: Floats, rows: Floats, noise: Floats | float
 ) -> Floats:
     """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
 
@@ -174,7 +176,7 @@ def krige_points(
     """
     header, model, posed = at.ref.header, at.one.model, at.pose()
     places = (header.shape.planned(points), scaled(posed.kernel, points, header.origin))
-    means, variances = posed.problem.predict(at.given, *places)
+    means, variances = posed.problem.predict(at.given, *places, at.factors)
 
     design, covariates = design_for(model, header), covariates_of(rows, header)
     factors = sd_factor(model, header, covariates)

@@ -41,24 +41,23 @@ def condition(
     *,
     latent: bool = False,
     hidden: Fold | None = None,
+    keeping: frozenset[int] = frozenset(),
 ) -> Conditioned:
     """Add the passes up to the root. `tag` tells models apart in a graph."""
-    return add_upward(_walks(graph, store, model, tag, latent, hidden))
+    return add_upward(_walks(graph, store, model, tag, latent, hidden, keeping))
 
 
 def add_likelihood(graph: Graph, store: Store, model: Model, tag: int = 0) -> TaskRef:
     """Add the task of the Solution alone, which is quicker with no way back down."""
-    walks = _walks(graph, store, model, tag, False, None)
+    walks = _walks(graph, store, model, tag)
     return add_solution(walks[0], walks[0].one.solver.add_sums(walks))
 
 
-def _walks(
-    graph: Graph, store: Store, model: Model, tag: int, latent: bool, hidden: Fold | None
-) -> list[Walk]:
-    """Return the passes that cover every replicate with data."""
+def _walks(graph: Graph, store: Store, model: Model, tag: int, *options: Any) -> list[Walk]:
+    """Return the passes that cover every replicate with data. `options` are a Pass's."""
     solver = solver_of(store.manifest)
     passes = [
-        Pass(model, group[start : start + MOST_REPLICATES], solver, latent, hidden)
+        Pass(model, group[start : start + MOST_REPLICATES], solver, *options)
         for group in store.manifest.groups
         for start in range(0, len(group), MOST_REPLICATES)
     ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.problem import Message, Posterior
+from hpipe.engine.problem import Factors, Message, Posterior
 from hpipe.engine.square_root import SquareRoot
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Manifest
@@ -29,7 +29,7 @@ class Problem(Protocol):
         """Return K⁻¹Y and the diagonal of K⁻¹ by point, and the children's posteriors."""
 
     def predict(
-        self, given: Posterior | None, places: Floats, scaled: Floats
+        self, given: Posterior | None, places: Floats, scaled: Floats, factors: Factors = tuple
     ) -> tuple[Floats, Floats]:
         """Return each column's kriged mean (targets, columns), and the kriging variance.
 

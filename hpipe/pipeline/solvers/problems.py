@@ -37,6 +37,8 @@ class Pass:
     latent: bool = False
     #: The sites that are held out.
     hidden: Fold | None = None
+    #: The buckets whose reports may send their factors too, after the message.
+    keeping: frozenset[int] = frozenset()
 
 
 def design_for(model: Model, header: Header) -> Design:

@@ -21,6 +21,7 @@ from hpipe.pipeline.solvers.problems import Posed, pose
 from hpipe.pipeline.solvers.sharing import report_each
 from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Visit, Walk, outcome
 from hpipe.runtime.graph import Where, one_blas_thread, worker_count
+from hpipe.runtime.spilling import LocalParcel, Parcel
 from hpipe.store.manifest import Manifest
 
 #: The most numbers in the messages of passes that share a task.
@@ -94,8 +95,14 @@ def _batches(walks: list[Walk], front: int) -> Iterator[list[Walk]]:
 def report(at: Visit) -> Outcome[Sums]:
     """Factorize a part, with its children's messages. Returns the sums of all under it."""
     posed = at.pose()
-    message, gram, logdet = posed.on_tree.message(posed.regressors.shape[1], at.one.latent)
-    return outcome(sum((child.result for child in at.below), posed.sums(gram, logdet)), message)
+    p, kept = posed.regressors.shape[1], []
+    if at.number in at.one.keeping:
+        message, gram, logdet, factors = posed.on_tree.message_and_factors(p)
+        kept.append(LocalParcel(*factors))
+    else:
+        message, gram, logdet = posed.on_tree.message(p, at.one.latent)
+    sums = sum((child.result for child in at.below), posed.sums(gram, logdet))
+    return Outcome(sums, (Parcel(*message), *kept))
 
 
 def _factor(at: Visit) -> Outcome[tuple[Ints, Floats, list[Step]]]:

@@ -1,5 +1,7 @@
 """Cloudy cubes: filling them, and the share of the tree that a few days need."""
 
+import copy
+
 import dask
 import numpy as np
 import pandas as pd
@@ -8,9 +10,10 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpipe
-from hpipe.engine import problem
-from hpipe.pipeline.predict import filling, kriging, routing
+from hpipe.engine import halos, problem
+from hpipe.pipeline.predict import buckets, filling, kriging, routing
 from hpipe.pipeline.solvers import walk
+from hpipe.runtime.spilling import LocalParcel
 from hpipe.tree.tree import LEAF
 from tests import oracle
 from tests.examples import MODEL, SEPARATORS
@@ -35,7 +38,8 @@ def visited(monkeypatch):
     seen, visit = [], walk._visit
 
     def spy(visitor, ref, one, below, above, number, *arguments):
-        seen.append((visitor.__name__, number, one.replicates))
+        inner = arguments[1] if visitor is buckets._with_factors else visitor
+        seen.append((inner.__name__, number, one.replicates))
         return visit(visitor, ref, one, below, above, number, *arguments)
 
     monkeypatch.setattr(walk, "_visit", spy)
@@ -142,15 +146,57 @@ def test_a_grid_names_no_subtree_that_lies_between_its_targets(rng, visited):
 
 def test_one_target_needs_one_path_of_its_subtree(rng, monkeypatch):
     obs = hpipe.prepare((rng.random((1500, 2)), rng.random(1500)), method=hpipe.Separators(2, 24))
-    paths, descend = [], problem.downward_pass
+    paths, descend = [], problem.predict_targets
 
     def spy(tree, visited, *rest):
         paths.append(tree.nodes[visited])
         descend(tree, visited, *rest)
 
-    monkeypatch.setattr(problem, "downward_pass", spy)
+    monkeypatch.setattr(problem, "predict_targets", spy)
     with dask.config.set(scheduler="synchronous"):
         hpipe.krige(MODEL, obs, [[0.3, 0.6]]).compute()
     (path,) = paths
     assert len(path) > 3 and path["kind"][-1] == LEAF
     assert_array_equal(path["depth"], np.arange(len(path)))
+
+
+def test_a_subtree_is_factorized_once_if_its_factors_can_wait(rng, monkeypatch):
+    obs = hpipe.prepare((rng.random((600, 2)), rng.random((600, 2))), method=SEPARATORS)
+    targets, passes, ascend = rng.random((200, 2)), [], problem.upward_pass
+
+    def spy(tree, *rest):
+        passes.append(LEAF in tree.nodes["kind"])
+        ascend(tree, *rest)
+
+    def kriged(times):
+        passes.clear()
+        result = hpipe.krige(MODEL, obs, targets).compute()
+        assert sum(passes) == times * len(obs._store.manifest.outline.buckets)
+        return result
+
+    monkeypatch.setattr(problem, "upward_pass", spy)
+    once = kriged(1)
+    with monkeypatch.context() as moving:  # to another worker, which a copy stands for
+        moving.setattr(
+            "hpipe.pipeline.solvers.tree.LocalParcel", lambda *a: copy.copy(LocalParcel(*a))
+        )
+        xr.testing.assert_equal(kriged(2), once)
+    monkeypatch.setattr(buckets, "_KEPT_BYTES", 0)
+    xr.testing.assert_allclose(kriged(2), once, rtol=1e-10)
+
+
+def test_a_halo_is_the_nearest_observed_points_that_a_leaf_lacks(rng):
+    obs = hpipe.prepare((rng.random((900, 3)), rng.random(900)), method=hpipe.Separators(1, 24))
+    tree = obs._store.part(0).read().tree
+    places, observed = tree.points, rng.random(len(tree.points)) < 0.8
+    leaves = np.flatnonzero(tree.nodes["kind"] == LEAF)
+    cells = halos._cells(tree, np.array([places.min(axis=0), places.max(axis=0)]))
+    for leaf, front in zip(
+        leaves, halos.own_and_halo(tree, places, observed, leaves, 20), strict=True
+    ):
+        node, cell = tree.nodes[leaf], cells[leaf]
+        keys = (places - places.clip(*cell)) ** 2 + halos._CENTRING * (places - cell.mean(0)) ** 2
+        keys = np.where(observed, keys.sum(axis=1), np.inf)
+        keys[node["own"] :][: node["n_own"]] = np.inf
+        keys[tree.members[node["given"] :][: node["n_given"]]] = np.inf
+        assert_array_equal(front[-20:], np.argsort(keys)[:20])
