@@ -94,9 +94,10 @@ def fit_store(
     space = _space(model, store)
     objective = Objective(reml, profiled=space.pinned is not None)
     given = _start_values(start, space)
-    periods = [one.path for one in space.searched if one.kind == PERIOD and one.path not in given]
-    if periods and space.parameters.geometry.dimensions == 1:
-        given |= dict.fromkeys(periods, strongest_period(store))
+    for one in space.searched:
+        along_one_axis = one.axes or space.parameters.geometry.dimensions == 1
+        if one.kind == PERIOD and one.path not in given and along_one_axis:
+            given[one.path] = strongest_period(store, *one.axes)
     space, points, curvature = _pilot(store, space, objective, given)
     with progress.bar("fit", unit="pass") as counter:
 

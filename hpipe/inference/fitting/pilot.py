@@ -98,17 +98,17 @@ class Pilot:
         return solution, total_gradient(*shares)
 
 
-def strongest_period(store: Store) -> float:
+def strongest_period(store: Store, axis: int = 0) -> float:
     """Return the peak of the periodogram of a stretch of a series, less its linear trend."""
     from scipy.signal import lombscargle
 
     (part,) = sample_blocks(store, 1, 5000)
     column = FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
     seen = ~np.isnan(part.rows[:, column])
-    times = part.tree.points[part.point_of_row[seen], 0]
+    times = part.tree.points[part.point_of_row[seen], axis]
     values = part.rows[seen, column]
-    if len(np.unique(times)) < 8:
+    if (count := len(np.unique(times))) < 8:
         return 1.0
     values = values - np.polynomial.Polynomial.fit(times, values, 1)(times)
-    rates = 2 * np.pi / np.ptp(times) * np.geomspace(3, len(times) / 2, 2000)
+    rates = 2 * np.pi / np.ptp(times) * np.geomspace(3, count / 2, 2000)
     return float(2 * np.pi / rates[np.argmax(lombscargle(times - times[0], values, rates))])
