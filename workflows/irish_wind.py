@@ -54,7 +54,7 @@ def forecast_errors(folder):
     coords = {name: ("station", values) for name, values in stations.items()}
     coords["time"] = np.arange(-DAYS_BEFORE, 0.0)
     windows = xr.DataArray(past, coords, ["forecast", "station", "time"], "wind")
-    obs = hpipe.prepare(windows, coords=["x", "y", "time"])
+    obs = hpipe.prepare(windows, coords=["x", "y", "time"], replicates="forecast")
     errors = {}
     for name, interaction in {"separable": 0.0, "gneiting": BETA}.items():
         kriged = hpipe.krige(model_with(interaction), obs, pd.DataFrame(stations).assign(time=0.0))
