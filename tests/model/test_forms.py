@@ -138,6 +138,7 @@ def test_a_product_and_its_period_are_fitted_from_the_command_line(rng, tmp_path
 
 
 @pytest.mark.filterwarnings("ignore::hpipe.HpipeWarning")
+@pytest.mark.slow
 def test_gneitings_kernel_is_fitted_and_sampled(rng):
     truth = Model(Gneiting(1, 0.5, 0.5, 2, 1.5, 0.8), 0.05)
     table, options = observed(truth, rng)

@@ -11,4 +11,4 @@ def test_gneitings_kernel_forecasts_the_irish_winds_better_than_a_separable_one(
 
 
 def test_german_pm10_leaving_out_stations(data):
-    assert round(german_pm10.held_out_scores(data / "de_pm10/pm10.csv.gz")["rmse"], 2) <= 6.05
+    assert round(german_pm10.held_out_rmse(data / "de_pm10/pm10.csv.gz"), 2) <= 6.05
