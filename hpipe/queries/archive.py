@@ -14,7 +14,7 @@ import numpy as np
 from hpipe.errors import StoreError
 from hpipe.files import parse_json, replacing
 
-FORMAT, VERSION = "hpipe-predictor", 1
+FORMAT, VERSION = "hpipe-predictor", 2
 
 
 def flattened(prefix: str, record: Any) -> dict[str, Any]:
@@ -61,10 +61,10 @@ def read(
     try:
         with Path(path).expanduser().open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             header = parse_json(archive["header"].tobytes())
-            if (header["format"], header["version"]) != (FORMAT, VERSION):
+            if header["format"] != FORMAT or header["version"] not in range(1, VERSION + 1):
                 raise StoreError(
                     f"{path} is {header['format']} version {header['version']}, and this hpipe "
-                    f"reads {FORMAT} version {VERSION}. Upgrade hpipe."
+                    f"reads {FORMAT} up to version {VERSION}. Upgrade hpipe."
                 )
             return header, {} if header_only else dict(archive)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

@@ -124,6 +124,6 @@ class PointPredictor:
 
 
 def _assembled(inputs: Inputs, arrays: dict[str, Any], promise: str) -> PointPredictor:
-    arrays = {"index.shear": inputs.header.shape.shearing} | arrays  # older files have none
+    arrays = {"index.shear": inputs.header.shape.shearing} | arrays  # version 1 has none
     index = archive.rebuilt("index", Sparse if inputs.apart else Leaves, arrays)
     return PointPredictor(inputs, archive.rebuilt("frame", Frame, arrays), index, promise)

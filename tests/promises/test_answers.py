@@ -1,6 +1,7 @@
 """Stored data must keep giving the answers of the release that wrote them.
 
-`answers.json` and the stores come from commit 1a3c729. Never regenerate them.
+`answers.json` and the stores come from commit 1a3c729, and `answers_v2.json` from the release of
+version 2. Never regenerate them.
 """
 
 import json
@@ -14,7 +15,11 @@ from numpy.testing import assert_allclose
 
 from tests.promises.answers import FORMATS, answers
 
-CASES = json.loads((Path(__file__).parent / "answers.json").read_text("utf-8"))
+CASES = {
+    name: case
+    for path in sorted(Path(__file__).parent.glob("answers*.json"))
+    for name, case in json.loads(path.read_text("utf-8")).items()
+}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -72,3 +72,11 @@ def test_the_workflow():
     kriged = xr.open_zarr("out/kriged.zarr").transpose("x", "y")
     found = [kriged.prediction.values.ravel(), kriged.sd.values.ravel() ** 2]
     assert_allclose(found, dense_answers(), rtol=1e-8)
+
+
+def test_the_predictor_of_version_2():
+    model = hpipe.Model.load(FORMATS / "v2/turned.json")
+    obs = hpipe.open(shutil.copytree(FORMATS / "v2/store.zarr", "v2.zarr"))
+    kriged = hpipe.krige(model, obs, TARGETS, noise=True)
+    found = hpipe.PointPredictor.load(FORMATS / "v2/tree.npz").predict(TARGETS)
+    assert_allclose(found, [kriged.prediction, kriged.sd**2], rtol=1e-7)
