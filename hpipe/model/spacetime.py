@@ -22,7 +22,7 @@ from hpipe.model.parameters.tree import Field, Node, parameter
 _FIRST_ROW = range(1)
 
 
-class _Cyclic(Term):
+class Cyclic(Term):
     """A kernel on one axis. Its look-ups divide the plain lag, each by a length of its own."""
 
     _dimension_limit = 1
@@ -50,7 +50,7 @@ class _Cyclic(Term):
 
 
 @dataclass(frozen=True, repr=False)
-class Periodic(_Cyclic, name="periodic"):
+class Periodic(Cyclic, name="periodic"):
     """exp(-gamma · sin²(π · distance / period)), on one axis."""
 
     range: None = dataclasses.field(default=None, init=False)
@@ -62,7 +62,7 @@ class Periodic(_Cyclic, name="periodic"):
 
 
 @dataclass(frozen=True, repr=False)
-class QuasiPeriodic(_Cyclic, name="quasi-periodic"):
+class QuasiPeriodic(Cyclic, name="quasi-periodic"):
     """exp(-d²/2 - gamma · sin²(π · distance / period)), on one axis."""
 
     period: float | None = parameter(PERIOD)

@@ -15,6 +15,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import NumericalError
 from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.model.model import Model, parameters_of
+from hpipe.model.spacetime import Cyclic
 from hpipe.pipeline.prepare.buckets import rows_of
 from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass
@@ -36,8 +37,10 @@ _BLOCKS, _BLOCK_SITES, _MOST_PARTS = 2, 1500, 6
 _FAR = 3.0
 #: The loss for each site that matters, if another shape would avoid it.
 _AVOIDABLE = 0.005
-#: Recent verdicts, by the store and a rough description of the model.
-_verdicts: dict[tuple[object, ...], bool] = {}
+#: The loss for each value that could change an answer.
+HARMFUL = 0.03
+#: Recent losses, by the store and a rough description of the model.
+_trials: dict[tuple[object, ...], float] = {}
 
 
 def expected_loss(model: Model, store: Store) -> float | None:
@@ -54,17 +57,35 @@ def expected_loss(model: Model, store: Store) -> float | None:
 
 
 def misfit(model: Model, store: Store) -> str | None:
-    """Return a warning, if a plan for the model's own shape would be much the better."""
-    manifest, header = store.manifest, store.manifest.header
-    if not isinstance(manifest.method, Separators) or len(header.scales) == 1:
+    """Return a warning, if the plan does not suit the model."""
+    if not isinstance(store.manifest.method, Separators):
         return None
+    return _unscreened(model, store) or _other_shape(model, store)
+
+
+def _unscreened(model: Model, store: Store) -> str | None:
+    """A periodic factor ties together sites that lie far apart, across every separator."""
+    if not any(isinstance(one, Cyclic) for term in model.kernel.terms for one in term._factors):
+        return None
+    loss = _trial(model, store, store.manifest.header.shape, None)
+    if loss <= HARMFUL:
+        return None
+    return (
+        f"The approximation loses about {loss:.2g} of log-likelihood for each value, because "
+        "separators do not screen a periodic kernel. Put the cycle in the mean with "
+        'Model(cycles=...), or prepare with method="exact", or "hodlr" for a long series.'
+    )
+
+
+def _other_shape(model: Model, store: Store) -> str | None:
+    header = store.manifest.header
     shapes = model_shapes(model, header.geometry, np.array(header.box))
     varies = np.ptp(header.box, axis=0) > 0
     block = np.ix_(varies, varies)
     if varies.sum() < 2 or not shapes:
         return None
     ratios = [distortion(shape.metric[block], header.shape.metric[block]) for shape in shapes]
-    if min(ratios) < _FAR or not _is_avoidable(model, store, shapes[0]):
+    if min(ratios) < _FAR or _trial(model, store, shapes[0], shapes[0]) <= _AVOIDABLE:
         return None
     remedy = "model" if shapes[0].shear else scales_of(shapes[0], header.geometry)
     return (
@@ -74,22 +95,22 @@ def misfit(model: Model, store: Store) -> str | None:
     )
 
 
-def _is_avoidable(model: Model, store: Store, shape: Shape) -> bool:
-    """Measure once for models that are alike, as an optimiser's are."""
+def _trial(model: Model, store: Store, shape: Shape, rival: Shape | None) -> float:
+    """Return the loss against a rival plan, once for models that are alike, as in a search."""
     header = store.manifest.header
     values = parameters_of(model, header.geometry).values
     numbers = np.array([*values.values(), *shape.shearing.flat], dtype=float)
     octaves = np.sign(numbers) * np.frexp(numbers)[1]
-    key = (store.manifest.generation, *values, *octaves.tolist())
-    if (verdict := _verdicts.get(key)) is None:
+    key = (store.manifest.generation, rival is None, *values, *octaves.tolist())
+    if (loss := _trials.get(key)) is None:
         try:
-            verdict = _excess(model, store, shape, _BLOCK_SITES, [header.shape, shape]) > _AVOIDABLE
+            loss = _excess(model, store, shape, _BLOCK_SITES, [header.shape, rival])
         except NumericalError:  # the call itself will say so
-            return False
-        if len(_verdicts) > 1000:
-            _verdicts.clear()
-        _verdicts[key] = verdict
-    return verdict
+            return 0.0
+        if len(_trials) > 1000:
+            _trials.clear()
+        _trials[key] = loss
+    return loss
 
 
 def _excess(

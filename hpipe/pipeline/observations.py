@@ -101,7 +101,7 @@ def check_pair(model: Model, store: Store) -> None:
 
 
 def check_plan(model: Model, store: Store) -> bool:
-    """Warn, and return False, if the store was planned for another shape and that matters."""
+    """Warn, and return False, if the store's plan does not suit the model."""
     if text := misfit(model, store):
         warnings.warn(text, HpipeWarning, stacklevel=4)
     return text is None

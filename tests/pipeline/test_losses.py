@@ -163,3 +163,14 @@ def test_the_sphere_with_depth_and_time(rng):
     assert np.sqrt(np.mean((kriged.prediction.values - mean) ** 2 / np.diag(spread))) < 0.15
     assert_allclose(kriged.sd, np.sqrt(np.diag(spread)), rtol=0.05)
     assert np.isfinite(hpipe.cross_validate(model, obs, blocks=1000.0).prediction).all()
+
+
+def test_a_periodic_factor_that_separators_cannot_screen_is_reported(rng):
+    sites = records(15, np.arange(40.0))
+    table = pd.DataFrame(sites, columns=["x", "y", "time"]).assign(v=rng.normal(size=len(sites)))
+    space = hpipe.Matern(1.0, 500.0, 2.5, axes=("x", "y"))
+    model = hpipe.Model(space * hpipe.Periodic(period=7.0, gamma=1.0, axes="time"), 0.001)
+    options = {"coords": ["x", "y", "time"], "scales": (500, 500, 2)}
+    with pytest.warns(hpipe.HpipeWarning, match="do not screen a periodic kernel"):
+        hpipe.loglik(model, hpipe.prepare(table, method="balanced", **options))
+    assert np.isfinite(hpipe.loglik(model, hpipe.prepare(table, method="exact", **options)))

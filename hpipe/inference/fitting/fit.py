@@ -26,16 +26,13 @@ from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.kinds import PERIOD, Unit
 from hpipe.model.parameters.names import by_name, name_of, paths_by_name, paths_meant
 from hpipe.model.parameters.tree import Gradient, Path
-from hpipe.pipeline.losses import expected_loss, misfit
+from hpipe.pipeline.losses import HARMFUL, expected_loss, misfit
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.pipeline.solvers.conditioning import where_to_run
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 from hpipe.store.store import Store
-
-#: A loss of this much for each value moves predictions by about a quarter of their sd.
-_HARMFUL = 0.03
 
 
 def fit(
@@ -68,7 +65,7 @@ def _with_loss(result: Fit, store: Store) -> Fit:
     if loss is not None:
         n_values = manifest.n_sites * sum(map(len, manifest.groups))
         result = dataclasses.replace(result, loss=loss * n_values)
-        if loss > _HARMFUL and not note:
+        if loss > HARMFUL and not note:
             note = (
                 f"The approximation loses about {loss:.2g} of log-likelihood for each value, which "
                 "could change the estimates and the maps. Prepare with a wider method, such as "
