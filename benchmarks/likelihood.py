@@ -18,10 +18,16 @@ from matplotlib.figure import Figure
 
 import hpipe
 from benchmarks.cases import CASES, Case
-from benchmarks.timing import CORES, RESULTS, fresh, machine, side_by_side
+from benchmarks.timing import CORES, RESULTS, at_least, fresh, machine, side_by_side
 
 PRESETS = ("fast", "balanced", "precise", "chen-stein")
 NEIGHBOURS = (10, 20, 30, 60)
+#: For a case and a preset: the least speed-up over GPBoost-30, and gain in log-likelihood.
+TARGETS = {
+    "noisy": {"balanced": (7, 620), "fast": (12, 0)},
+    "rough": {"balanced": (7, 5)},
+    "clean": {"balanced": (7, 200)},
+}
 
 
 def measure(case: Case, folder: Path) -> pd.DataFrame:
@@ -79,6 +85,10 @@ def main(names: list[str]) -> None:
             with tempfile.TemporaryDirectory() as folder:
                 tables[name] = measure(CASES[name](), Path(folder))
             print(f"\n{name}\n{tables[name].round(2)}", flush=True)
+            for preset, (speed, gain) in TARGETS.get(name, {}).items():
+                ours, theirs = tables[name].loc[preset], tables[name].loc["GPBoost-30"]
+                at_least(f"{preset}: speed-up", ours["speed-up"], speed)
+                at_least(f"{preset}: log-likelihood gained", ours.loglik - theirs.loglik, gain)
     RESULTS.mkdir(exist_ok=True)
     pd.concat(tables, names=["case", "method"]).to_csv(RESULTS / "likelihood.csv")
     draw(tables).savefig(RESULTS / "likelihood.png", dpi=90)

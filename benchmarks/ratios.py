@@ -60,7 +60,7 @@ def variants() -> None:
     at_most("general ν / ν = 1.5", seconds["general"] / seconds["plain"], 1.3)
     at_most("32 replicates / one", seconds["replicates"] / seconds["plain"], 1.5)
     at_least("scattered / regular grid", seconds["plain"] / seconds["grid"], 2)
-    at_most("value and gradient / value", seconds["gradient"] / seconds["general"], 4)
+    at_most("value and gradient / value", seconds["gradient"] / seconds["general"], 3)
     at_most("prepare / likelihood", seconds["prepare"] / seconds["plain"], 2)
 
 
@@ -105,7 +105,7 @@ def fit() -> None:
 
 def kriging() -> None:
     """GPBoost takes the first 40,000 targets, and both errors are measured on those."""
-    for field, margin in ((NOISY, 1.001), (ROUGH, 1.001), (CLEAN, 1.01)):
+    for field in (NOISY, ROUGH, CLEAN):
         case, few = scattered(field), 40_000
         cells = np.random.default_rng(5).integers(0, fields.SIDE, (1_000_000, 2))
         targets, truth = (
@@ -134,7 +134,7 @@ def kriging() -> None:
             np.sqrt(np.mean((mean - truth) ** 2))
             for mean in (ours.prediction.values[:few], theirs["mu"])
         ]
-        at_most(f"kriging RMSE / GPBoost-30's, {field.name}", errors[0] / errors[1], margin)
+        at_most(f"kriging RMSE / GPBoost-30's, {field.name}", errors[0] / errors[1], 1.001)
 
 
 def startup() -> None:
