@@ -18,6 +18,8 @@ def mark_twins(tree: Tree, sited: Flags) -> None:
 
     Positions must agree to within the rounding of the coordinates themselves.
     """
+    if len(tree.nodes) == 1:  # it is its own twin already, and nothing need be compiled
+        return
     slack = 8 * np.finfo(float).eps * np.abs(tree.points).max(axis=0, initial=0.0)
     _mark_twins(tree, sited, slack)
 

@@ -24,10 +24,11 @@ from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.runtime.graph import one_blas_thread
+from hpipe.store.manifest import Header
 from hpipe.store.parts import FIXED_COLUMNS, Held, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
-from hpipe.tree.tree import single_leaf
+from hpipe.tree.tree import INNER, LEAF, make_tree, single_leaf
 
 _BLOCKS, _BLOCK_SITES, _REPLICATES, _GROUPS = 24, 300, 8, 3
 
@@ -60,22 +61,30 @@ def _evenly(items: list[Any], most: int) -> list[Any]:
     return [items[i] for i in np.unique(((np.arange(most) + 0.5) / most * len(items)).astype(int))]
 
 
-class Pilot:
-    """Weighted so that its curvature is near that of the whole likelihood."""
+def _side_by_side(blocks: list[Part]) -> Part:
+    """Return one part in which the blocks are independent leaves, so that one call does all."""
+    nodes, own = [], 0
+    for depth, block in enumerate(blocks):
+        parent = len(nodes) - 2 if depth else -1
+        if block is not blocks[-1]:
+            nodes.append([INNER, parent, len(nodes) + 2, depth, 0, own, 0, 0, 0, len(nodes)])
+            parent, depth = len(nodes) - 1, depth + 1
+        nodes.append([LEAF, parent, -1, depth, 0, own, len(block.counts), 0, 0, len(nodes)])
+        own += len(block.counts)
+    points = np.vstack([block.tree.points for block in blocks])
+    tree = make_tree(np.array(nodes), np.zeros(len(nodes)), np.zeros(0, dtype=int), points)
+    counts = np.concatenate([block.counts for block in blocks])
+    return Part(tree, counts, np.vstack([block.rows for block in blocks]))
 
-    def __init__(self, store: Store) -> None:
-        manifest = store.manifest
-        self.header, sample = manifest.header, store.part(SAMPLE).read()
-        self.groups = [group[:_REPLICATES] for group in _evenly(list(manifest.groups), _GROUPS)]
-        weight = sum(map(len, manifest.groups)) / sum(map(len, self.groups))
-        #: The parts and their weights.
-        self.parts: list[tuple[Held, float]] = [(Held(sample, self.header), weight)]
-        if len(sample.rows) < manifest.n_sites:
-            blocks = sample_blocks(store, _BLOCKS, _BLOCK_SITES)
-            weight *= (manifest.n_sites - len(sample.rows)) / sum(
-                len(block.rows) for block in blocks
-            )
-            self.parts += [(Held(block, self.header), weight) for block in blocks]
+
+class Composite:
+    """A weighted sum of the likelihoods of parts in memory, for some groups of replicates."""
+
+    def __init__(
+        self, header: Header, parts: list[tuple[Part, float]], groups: list[tuple[int, ...]]
+    ) -> None:
+        self.header, self.groups = header, groups
+        self.parts = [(Held(part, header), weight) for part, weight in parts]
 
     def evaluate(
         self, model: Model, objective: Objective, gradient: bool
@@ -96,6 +105,20 @@ class Pilot:
                 share = differentiate(at, objective, solution).result
                 shares.append(Outcome({name: weight * slope for name, slope in share.items()}))
         return solution, total_gradient(*shares)
+
+
+class Pilot(Composite):
+    """Weighted so that its curvature is near that of the whole likelihood."""
+
+    def __init__(self, store: Store) -> None:
+        manifest, sample = store.manifest, store.part(SAMPLE).read()
+        groups = [group[:_REPLICATES] for group in _evenly(list(manifest.groups), _GROUPS)]
+        weight = sum(map(len, manifest.groups)) / sum(map(len, groups))
+        parts = [(sample, weight)]
+        if left := max(manifest.n_sites - len(sample.rows), 0):
+            blocks = _side_by_side(sample_blocks(store, _BLOCKS, _BLOCK_SITES))
+            parts.append((blocks, weight * left / len(blocks.rows)))
+        super().__init__(manifest.header, parts, groups)
 
 
 def strongest_period(store: Store, axis: int = 0) -> float:
