@@ -72,7 +72,8 @@ class _Posterior:
     def peak(self) -> tuple[Floats, Floats]:
         """Return the mode, and a square root of the covariance of the normal approximation."""
         store, p = self.recall.store, len(self.priors.laws)
-        rough = fit_store(self.priors.parameters.root, store, None, True, Pilot(store).evaluate)
+        model = self.priors.parameters.root
+        rough = fit_store(model, store, None, True, Pilot(store).evaluate, guided=False)
         estimates = np.array([rough.estimates[name] for name in by_name(self.priors.laws)])
         start = np.clip(self.priors.point_of(estimates), -2.5, 2.5)
         if (best := self._trial(start) or self._trial(np.zeros(p))) is None:

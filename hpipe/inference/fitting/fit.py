@@ -11,11 +11,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.errors import DataError, HpipeWarning, ModelError, NumericalError, choices
+from hpipe.errors import DataError, HpipeWarning, ModelError, choices
 from hpipe.inference.fitting import optimise
 from hpipe.inference.fitting.optimise import Trial
-from hpipe.inference.fitting.pilot import Pilot, strongest_period
-from hpipe.inference.fitting.search import TOLERANCE, Evaluator, Surface, maximise
+from hpipe.inference.fitting.pilot import Pilot, strongest_period, tree_for
+from hpipe.inference.fitting.search import TOLERANCE, Evaluator, Surface, search
 from hpipe.inference.fitting.space import Space, space_of
 from hpipe.inference.fitting.summary import Fit
 from hpipe.inference.fitting.uncertainty import conclude
@@ -86,8 +86,13 @@ def fit_store(
     start: Model | Mapping[str, float] | None,
     reml: bool,
     evaluator: Evaluator,
+    *,
+    guided: bool = True,
 ) -> Fit:
-    """`fit`, with the full passes made by this evaluator, and with no warning raised."""
+    """`fit`, with the full passes made by this evaluator, and with no warning raised.
+
+    If `guided`, a tree may stand in for most of an exact store's passes.
+    """
     space = _space(model, store)
     objective = Objective(reml, profiled=space.pinned is not None)
     given = _start_values(start, space)
@@ -104,13 +109,10 @@ def fit_store(
             counter.update()
             return evaluator(trial, objective, gradient)
 
+        tree = tree_for(store) if guided and space.searched else None
+        guide = Surface(tree.evaluate, space, objective) if tree else None
         surface = Surface(one_pass, space, objective)
-        best = next(filter(None, map(surface, points)), None)
-        if best is None:
-            raise NumericalError(
-                f"The likelihood cannot be evaluated at any start value. {surface.failure}"
-            )
-        return conclude(surface, maximise(surface, best, curvature))
+        return conclude(surface, search(surface, points, curvature, guide))
 
 
 def _space(model: Model, store: Store) -> Space:

@@ -1,6 +1,6 @@
-"""A cheap stand-in for the likelihood, to find the neighbourhood of its maximum.
+"""Cheap stand-ins for the likelihood, to find the neighbourhood of its maximum.
 
-It is a composite of exact likelihoods: some compact blocks of sites, which know the short
+The pilot is a composite of exact likelihoods: some compact blocks of sites, which know the short
 range, and the store's spread sample, which knows the long range.
 """
 
@@ -18,6 +18,8 @@ from hpipe.arrays import Floats, Ints
 from hpipe.model.mean import Solution, solve
 from hpipe.model.model import Model
 from hpipe.model.parameters.tree import Gradient
+from hpipe.pipeline.losses import planned_anew
+from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
@@ -28,9 +30,12 @@ from hpipe.store.manifest import Header
 from hpipe.store.parts import FIXED_COLUMNS, Held, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
+from hpipe.tree.methods import PRESETS, Exact
 from hpipe.tree.tree import INNER, LEAF, make_tree, single_leaf
 
 _BLOCKS, _BLOCK_SITES, _REPLICATES, _GROUPS = 24, 300, 8, 3
+#: Up to so many sites, dense passes are too quick to repay the planning of a tree.
+_QUICK_SITES = 2000
 
 
 def compact_blocks(points: Floats, rows: Ints, most: int) -> Iterator[Ints]:
@@ -119,6 +124,21 @@ class Pilot(Composite):
             blocks = _side_by_side(sample_blocks(store, _BLOCKS, _BLOCK_SITES))
             parts.append((blocks, weight * left / len(blocks.rows)))
         super().__init__(manifest.header, parts, groups)
+
+
+def tree_for(store: Store) -> Composite | None:
+    """Return all the data on a tree of wide separators, if they are exact and that is slow."""
+    manifest, header = store.manifest, store.manifest.header
+    slow = isinstance(manifest.method, Exact) and manifest.n_sites > _QUICK_SITES
+    if not slow or header.geometry.dimensions > 3:
+        return None
+    part = planned_anew(store.part(0).read(), header, PRESETS["precise"])
+    groups = [
+        group[first : first + MOST_REPLICATES]
+        for group in manifest.groups
+        for first in range(0, len(group), MOST_REPLICATES)
+    ]
+    return Composite(header, [(part, 1.0)], groups)
 
 
 def strongest_period(store: Store, axis: int = 0) -> float:

@@ -106,10 +106,9 @@ def _covariance(top: Top, objective: Objective) -> Floats:
     if top.information is not None and count:
         values, vectors = np.linalg.eigh(top.information)
         inner = vectors / np.maximum(values, 1e-6) @ vectors.T
-        steps = np.array([(trial.point - best.point)[top.free] for trial in top.trials])
-        scales = [
-            objective.scale(trial.extra) / objective.scale(best.extra) for trial in top.trials
-        ]
+        centre, *trials = top.trials
+        steps = np.array([(trial.point - centre.point)[top.free] for trial in trials])
+        scales = [objective.scale(trial.extra) / objective.scale(centre.extra) for trial in trials]
         drift = np.linalg.lstsq(steps, np.log(scales))[0]
     carry = np.vstack([np.eye(count), drift])
     covariance: Floats = carry @ inner @ carry.T

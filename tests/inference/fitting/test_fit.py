@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 import hpipe
 from hpipe.errors import NumericalError
 from hpipe.inference import resuming
-from hpipe.inference.fitting import search
+from hpipe.inference.fitting import pilot, search
 from tests import oracle
 
 TRUTH = hpipe.Model(hpipe.Matern(2.0, 0.12, 1.2), 0.1)
@@ -186,3 +186,17 @@ def test_every_kernel_reaches_a_maximum_on_any_field(kind, field):
     obs, model = hpipe.prepare((sites, values)), hpipe.Model(getattr(hpipe, kind)())
     fit = hpipe.fit(model, obs)
     assert fit.converged and hpipe.fit(model, obs, start=fit.model).loglik - fit.loglik < 0.1
+
+
+@pytest.mark.parametrize("separators", [None, hpipe.Separators(0.3, 2)], ids=["wide", "useless"])
+def test_a_tree_leads_an_exact_fit_to_the_same_top(separators, monkeypatch):
+    obs = simulated(TRUTH, 900)[2]
+    expected = hpipe.fit(FREE, obs)
+    monkeypatch.setattr(pilot, "_QUICK_SITES", 0)
+    if separators:
+        monkeypatch.setitem(pilot.PRESETS, "precise", separators)
+    fit = hpipe.fit(FREE, obs)
+    assert (fit.n_evaluations <= 2) == (separators is None)
+    assert fit.converged and fit.loglik == pytest.approx(hpipe.loglik(fit.model, obs), rel=1e-9)
+    assert fit.loglik == pytest.approx(expected.loglik, abs=0.01)
+    assert fit.stderr == pytest.approx(expected.stderr, rel=0.03)
