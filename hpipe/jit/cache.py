@@ -44,6 +44,14 @@ def load(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
     return machine_code
 
 
+def is_wanted(function: Any) -> bool:
+    """Return whether no cache has the entry, and another process could put it in ours."""
+    folder = folder_of(function.__module__)
+    writable, index = _writable(folder), f"*.{function.__name__}-*.nbi"
+    private = writable not in _shared(folder)
+    return not (private or any(folder.glob(index)) or any(writable.glob(index)))
+
+
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
     """The compiler makes so many lasting objects that collecting takes an eighth of its time."""
@@ -132,10 +140,14 @@ def _sources(path: Path, found: set[Path]) -> set[Path]:
     return found
 
 
+def _shared(folder: Path) -> tuple[Path, Path]:
+    return folder, Path(platformdirs.user_cache_dir("hpipe")) / folder.name
+
+
 @functools.cache
 def _writable(folder: Path) -> Path:
     """Return the folder if it can be written, or else its like among the user's own files."""
-    for candidate in (folder, Path(platformdirs.user_cache_dir("hpipe")) / folder.name):
+    for candidate in _shared(folder):
         with contextlib.suppress(OSError):
             candidate.mkdir(parents=True, exist_ok=True)
             if os.access(candidate, os.W_OK):

@@ -31,6 +31,7 @@ from hpipe.pipeline.prepare.learning import learn_shape
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
 from hpipe.pipeline.prepare.scales import Scales, given_scales, model_shapes
 from hpipe.pipeline.reuse import read_paths
+from hpipe.pipeline.warming import AHEAD_SITES, compile_ahead
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.observed import read_observed, with_terms
 from hpipe.readers.sentinels import codes_of
@@ -122,6 +123,8 @@ def prepare(
         )
     if mark and mark["version"] == 1 and not overwrite:
         sites = version1.with_stored_rounding(sites, open_store(place))
+    if sites.size > AHEAD_SITES:
+        compile_ahead()
     sites, stream, census = _counted(sites, codes, bool(anomalies))
     chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
     sample = take_sample(stream, census)
