@@ -31,6 +31,8 @@ from hpipe.engine.primitives.simd import (
 _OCTAVES, _BITS = 128, 4
 PIECES = 2 * _OCTAVES << _BITS
 _FIRST_PIECE = (1023 - _OCTAVES) << _BITS
+#: The squared distances that a table covers.
+_LEAST, _MOST = 2.0**-_OCTAVES, 0.999 * 2.0**_OCTAVES
 QUEUE, _QUEUE = 256, types.CPointer(types.int64)
 #: Which 16 bits of a double hold its sign, its exponent and the first _BITS of its mantissa.
 _TOP_WORD = 3 if sys.byteorder == "little" else 0
@@ -56,6 +58,25 @@ def tabulate(samples: Floats, at_zero: float) -> Floats:
     return table
 
 
+class Places:
+    """Where squared distances lie in any table, for NumPy to do as `look_up` does."""
+
+    def __init__(self, squared: Floats) -> None:
+        self.squared = np.fmin(np.fmax(squared, _LEAST), _MOST)
+        bits = self.squared.view(np.int64)
+        self._pieces = (bits >> 52 - _BITS) - _FIRST_PIECE
+        self._within = (bits & (1 << 52 - _BITS) - 1) * 2.0 ** (_BITS - 52) - 0.5
+
+    def look_up(self, table: Floats) -> Floats:
+        """Return the function that the table holds, by Horner's scheme."""
+        coefficients = table.take(self._pieces, axis=0)
+        values = coefficients[..., -1].copy()
+        for power in reversed(range(WIDTH - 1)):
+            values *= self._within
+            values += coefficients[..., power]
+        return values
+
+
 def _emit_polynomials(builder: Any, table: Any, pieces: list[Any], bits: Any) -> Any:
     """Emit each lane's piece at its own place, by Estrin's scheme."""
     starts = [builder.gep(table, [builder.shl(piece, INT64(3))]) for piece in pieces]
@@ -78,7 +99,7 @@ def _integers(value: int) -> Any:
 
 def _emit_clamp(builder: Any, squared: Any) -> Any:
     """Emit the bits of the squared distances, held to those that the table covers."""
-    for order, end in ((">", 2.0**-_OCTAVES), ("<", 0.999 * 2.0**_OCTAVES)):
+    for order, end in ((">", _LEAST), ("<", _MOST)):
         limit = ir.Constant(VECTOR, [end] * WIDTH)
         squared = builder.select(builder.fcmp_ordered(order, squared, limit), squared, limit)
     return builder.bitcast(squared, INTEGERS)

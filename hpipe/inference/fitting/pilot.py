@@ -23,10 +23,11 @@ from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
+from hpipe.pipeline.solvers.small import SmallSolver, is_small
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.runtime.graph import one_blas_thread
-from hpipe.store.manifest import Header
+from hpipe.store.manifest import Manifest
 from hpipe.store.parts import FIXED_COLUMNS, Held, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
@@ -68,7 +69,8 @@ def _evenly(items: list[Any], most: int) -> list[Any]:
 
 def _side_by_side(blocks: list[Part]) -> Part:
     """Return one part in which the blocks are independent leaves, so that one call does all."""
-    nodes, own = [], 0
+    nodes: list[list[int]] = []
+    own = 0
     for depth, block in enumerate(blocks):
         parent = len(nodes) - 2 if depth else -1
         if block is not blocks[-1]:
@@ -86,17 +88,18 @@ class Composite:
     """A weighted sum of the likelihoods of parts in memory, for some groups of replicates."""
 
     def __init__(
-        self, header: Header, parts: list[tuple[Part, float]], groups: list[tuple[int, ...]]
+        self, manifest: Manifest, parts: list[tuple[Part, float]], groups: list[tuple[int, ...]]
     ) -> None:
-        self.header, self.groups = header, groups
-        self.parts = [(Held(part, header), weight) for part, weight in parts]
+        self.header, self.groups = manifest.header, groups
+        self.solver = SmallSolver() if is_small(manifest) else TreeSolver()
+        self.parts = [(Held(part, self.header), weight) for part, weight in parts]
 
     def evaluate(
         self, model: Model, objective: Objective, gradient: bool
     ) -> tuple[Solution, Gradient]:
         """As `likelihood.evaluate`."""
         visits = [
-            (Visit(held, Pass(model, group, TreeSolver())), weight)
+            (Visit(held, Pass(model, group, self.solver)), weight)
             for held, weight in self.parts
             for group in self.groups
         ]
@@ -123,7 +126,7 @@ class Pilot(Composite):
         if left := max(manifest.n_sites - len(sample.rows), 0):
             blocks = _side_by_side(sample_blocks(store, _BLOCKS, _BLOCK_SITES))
             parts.append((blocks, weight * left / len(blocks.rows)))
-        super().__init__(manifest.header, parts, groups)
+        super().__init__(manifest, parts, groups)
 
 
 def tree_for(store: Store) -> Composite | None:
@@ -138,7 +141,7 @@ def tree_for(store: Store) -> Composite | None:
         for group in manifest.groups
         for first in range(0, len(group), MOST_REPLICATES)
     ]
-    return Composite(header, [(part, 1.0)], groups)
+    return Composite(manifest, [(part, 1.0)], groups)
 
 
 def strongest_period(store: Store, axis: int = 0) -> float:

@@ -13,6 +13,7 @@ from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.interface import Solver
 from hpipe.pipeline.solvers.problems import Pass
+from hpipe.pipeline.solvers.small import SmallSolver, is_small
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.walk import Conditioned, Walk, add_solution, add_upward
 from hpipe.runtime.graph import Graph, Where
@@ -25,6 +26,8 @@ _SOLVERS: dict[type, Callable[[Any], Solver]] = {HODLR: HodlrSolver}
 
 
 def solver_of(manifest: Manifest) -> Solver:
+    if is_small(manifest):
+        return SmallSolver()
     make = _SOLVERS.get(type(manifest.method))
     return make(manifest.method) if make else TreeSolver()
 

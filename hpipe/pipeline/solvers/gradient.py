@@ -34,7 +34,7 @@ def differentiate(at: Visit, objective: Objective, solution: Solution) -> Outcom
     posed = at.pose(objective.mixing(solution, r), derivatives=True)
     factors = [factor for term in model.kernel.terms for factor in term._factors]
     directions = any(isinstance(factor.range, tuple) for factor in factors)
-    slopes, posteriors = posed.on_tree.gradient(at.given, r, directions=directions)
+    slopes, posteriors = posed.tree_problem.gradient(at.given, r, directions=directions)
     by_nugget, by_log_sd, by_jitter = _noise_gradient(posed, model, header, slopes, r)
     python = answer_of(posed.kernel.handle)
     derivatives = Derivatives(

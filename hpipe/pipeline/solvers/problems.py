@@ -90,6 +90,13 @@ class Posed:
         return self.one.solver.problem(self)
 
     @property
+    def tree_problem(self) -> TreeProblem:
+        """`problem`, in a pass whose solver is a TreeSolver."""
+        problem = self.problem
+        assert isinstance(problem, TreeProblem)
+        return problem
+
+    @property
     def on_tree(self) -> TreeProblem:
         """The engine's algebra, on the stored tree."""
         sited = self.part.counts > 0

@@ -8,12 +8,14 @@ from numpy.testing import assert_allclose
 
 import hpipe
 from hpipe.hodlr import matrix
+from hpipe.pipeline.solvers import small
 from tests import oracle
 
 N, M = 260, 40
 TRUE = {"variance": 1.3, "range": 0.2, "nugget": 0.05}
 #: Separators so wide that nothing is left out give the kernel itself, through merges too.
 METHODS = {
+    "small": "exact",
     "exact": "exact",
     "tree": hpipe.Separators(32, 8192, subtree=64),
     "hodlr": hpipe.HODLR(1e-13),
@@ -53,9 +55,10 @@ def case(request):
     rng = np.random.default_rng(0)
     sites, targets = rng.random((N, 2)), rng.random((M, 2))
     values = oracle.draw(MODEL, sites, rng)
-    return Case(
-        hpipe.prepare((sites, values), method=METHODS[request.param]), sites, values, targets
-    )
+    obs = hpipe.prepare((sites, values), method=METHODS[request.param])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(small, "SMALL_SITES", N * (request.param == "small"))
+        yield Case(obs, sites, values, targets)
 
 
 @pytest.mark.parametrize("reml", [False, True])
