@@ -80,8 +80,8 @@ def _run_each_pass() -> None:
     one = Pass(Model(Exponential(1.0, 1.0), 1.0), (0,), TreeSolver())
     problem = pose(Held(part, header), one).on_tree
     problem.gradient(None, 1, directions=False)
-    problem.posteriors(None)
     problem.predict(None, points, problem.data.scaled)
+    problem.posteriors(None)
 
 
 if __name__ == "__main__":

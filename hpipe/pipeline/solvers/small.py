@@ -19,7 +19,7 @@ from hpipe.engine.covariance import CHAIN, FIRST, HOW, LAST, SHAPE, SHAPES, SLOP
 from hpipe.engine.kernels import prior_variance
 from hpipe.engine.primitives.callback import ADD, WEIGH, answer_of
 from hpipe.engine.primitives.lookup import Places
-from hpipe.engine.problem import Message, Posterior, TreeProblem, singular
+from hpipe.engine.problem import Factors, Message, Posterior, TreeProblem, singular
 from hpipe.engine.repeats import gram_of
 from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.tree import TreeSolver
@@ -66,6 +66,9 @@ class SmallProblem(TreeProblem):
         nothing = Message(np.zeros((0, 0)), np.zeros((0, self._columns)))
         return nothing, gram_of(white, white, full_rows), 2 * float(np.log(np.diag(root)).sum())
 
+    def message_and_factors(self, full_rows: int) -> tuple[Message, Floats, float, list[Floats]]:
+        return *self.message(full_rows), []
+
     @one_blas_thread()
     def gradient(
         self, given: Posterior | None, replicates: int, *, directions: bool
@@ -89,7 +92,7 @@ class SmallProblem(TreeProblem):
 
     @one_blas_thread()
     def predict(
-        self, given: Posterior | None, places: Floats, scaled: Floats
+        self, given: Posterior | None, places: Floats, scaled: Floats, factors: Factors = tuple
     ) -> tuple[Floats, Floats]:
         sites = self.data.scaled[self._seen]
         if not 0 < len(sites) * len(scaled) <= _SMALL_MAP:

@@ -97,10 +97,10 @@ def report(at: Visit) -> Outcome[Sums]:
     posed = at.pose()
     p, kept = posed.regressors.shape[1], []
     if at.number in at.one.keeping:
-        message, gram, logdet, factors = posed.on_tree.message_and_factors(p)
+        message, gram, logdet, factors = posed.tree_problem.message_and_factors(p)
         kept.append(LocalParcel(*factors))
     else:
-        message, gram, logdet = posed.on_tree.message(p, at.one.latent)
+        message, gram, logdet = posed.tree_problem.message(p, at.one.latent)
     sums = sum((child.result for child in at.below), posed.sums(gram, logdet))
     return Outcome(sums, (Parcel(*message), *kept))
 
