@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
+
 import numpy as np
 
 from hpipe.engine.contraction import Slopes
@@ -21,7 +23,7 @@ from hpipe.tree.tree import INNER
 
 def total_gradient(*shares: Outcome[Gradient]) -> Gradient:
     """Add up what `differentiate` returned."""
-    total: Gradient = {}
+    total: Gradient = OrderedDict()  # Dask would send a plain dict's paths as plain tuples
     for share in shares:
         for path, slope in share.result.items():
             total[path] = total.get(path, 0.0) + slope

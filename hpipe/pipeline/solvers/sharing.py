@@ -24,19 +24,19 @@ _LEAST_NOISE = 1e-7
 _Found = tuple[Message, Floats, float]
 
 
-def report_each(at: Visit, passes: tuple[Pass, ...]) -> Outcome[Sums]:
-    """Send each pass's message, and return the sums of all the passes under the part."""
+def report_each(at: Visit, passes: tuple[Pass, ...]) -> Outcome[list[Sums]]:
+    """Send each pass's message, and return each one's sums, added in the order of `report`."""
     posed = [
         pose(at.ref, one, [Message(*child.sent[k].open()) for child in at.below])
         for k, one in enumerate(passes)
     ]
     shared = {} if at.below or len(passes) < 3 else _shared(posed)
-    totals, messages = [child.result for child in at.below], []
+    totals, messages = [], []
     for k, one in enumerate(posed):
         message, gram, logdet = shared.get(k) or one.on_tree.message(one.regressors.shape[1])
-        totals.append(one.sums(gram, logdet))
+        totals.append(sum((child.result[k] for child in at.below), one.sums(gram, logdet)))
         messages.append(message)
-    return outcome(sum(totals[1:], totals[0]), *messages)
+    return outcome(totals, *messages)
 
 
 def _shared(posed: list[Posed]) -> dict[int, _Found]:

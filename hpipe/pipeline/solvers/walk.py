@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -219,5 +220,7 @@ def add_solution(walk: Walk, roots: list[TaskRef]) -> TaskRef:
     return walk.graph.add("solve", walk.index, _solve, design, *roots)
 
 
-def _solve(design: Design, first: Outcome[Sums], *others: Outcome[Sums]) -> Solution:
-    return solve(sum((root.result for root in others), first.result), design)
+def _solve(design: Design, *roots: Outcome[Sums | list[Sums]]) -> Solution:
+    found = [root.result if isinstance(root.result, list) else [root.result] for root in roots]
+    first, *others = itertools.chain(*found)
+    return solve(sum(others, first), design)
