@@ -123,6 +123,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     printed = subprocess.check_output(
         [sys.executable, "-m", "hpipe", "demo", "--out", tmp_path], text=True

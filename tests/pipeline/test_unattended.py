@@ -145,6 +145,7 @@ def test_separate_processes_and_an_object_store(source, tmp_path, monkeypatch, c
             hpipe.prepare(source, "memory://client-only.zarr", method=method)
 
 
+@pytest.mark.slow
 def test_a_killed_workflow_resumes(tmp_path):
     assert killed_and_rerun(tmp_path, 2) == 2
 

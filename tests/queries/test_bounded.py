@@ -39,6 +39,7 @@ def check(predictor, tol, mean, spread, targets):
         assert_allclose(between, spread[np.arange(len(targets)), others], atol=tol, rtol=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     st.sampled_from(list(KERNELS)),

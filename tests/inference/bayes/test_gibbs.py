@@ -78,6 +78,7 @@ def test_the_divergence_from_the_dense_posterior_falls_with_the_tolerance(rng):
     assert divergences[0] > 100 * divergences[1] > 1e4 * divergences[2] and divergences[2] < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
