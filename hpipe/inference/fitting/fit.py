@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import os
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning, ModelError, choices
-from hpipe.inference.fitting import optimise
-from hpipe.inference.fitting.optimise import Trial
+from hpipe.inference.fitting.ascent import Ascent
 from hpipe.inference.fitting.pilot import Pilot, strongest_period, tree_for
-from hpipe.inference.fitting.search import TOLERANCE, Evaluator, Surface, search
+from hpipe.inference.fitting.search import Evaluator, search
 from hpipe.inference.fitting.space import Space, space_of
 from hpipe.inference.fitting.summary import Fit
+from hpipe.inference.fitting.summits import Scout
 from hpipe.inference.fitting.uncertainty import conclude
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import finite
@@ -94,25 +92,32 @@ def fit_store(
     If `guided`, a tree may stand in for most of an exact store's passes.
     """
     space = _space(model, store)
-    objective = Objective(reml, profiled=space.pinned is not None)
     given = _start_values(start, space)
+    unaided = not given and len(model.kernel.terms) > 1
     for one in space.searched:
         along_one_axis = one.axes or space.parameters.geometry.dimensions == 1
         if one.kind == PERIOD and one.path not in given and along_one_axis:
             given[one.path] = strongest_period(store, *one.axes)
-    space, points, curvature = _pilot(store, space, objective, given)
+    tree = tree_for(store) if guided and space.searched else None
     with progress.bar("fit", unit="pass") as counter:
+        passes = []
 
         def one_pass(
             trial: Model, objective: Objective, gradient: bool
         ) -> tuple[Solution, Gradient]:
             counter.update()
+            passes.append(gradient)
             return evaluator(trial, objective, gradient)
 
-        tree = tree_for(store) if guided and space.searched else None
-        guide = Surface(tree.evaluate, space, objective) if tree else None
-        surface = Surface(one_pass, space, objective)
-        return conclude(surface, search(surface, points, curvature, guide))
+        whole = Scout(one_pass, reml, store.manifest.n_sites)
+        if not space.searched:
+            surface = whole.surface(space)
+            return conclude(surface, search(surface, [np.zeros(0)], np.zeros((0, 0))))
+        pilot = dataclasses.replace(whole, evaluator=Pilot(store).evaluate)
+        guide = dataclasses.replace(whole, evaluator=tree.evaluate) if tree else None
+        ascent = Ascent(whole, pilot, guide)
+        surface, top = ascent.of_sum(space, given) if unaided else ascent.of_any(space, given)
+        return dataclasses.replace(conclude(surface, top), n_evaluations=len(passes))
 
 
 def _space(model: Model, store: Store) -> Space:
@@ -153,46 +158,3 @@ def _start_values(start: Model | Mapping[str, float] | None, space: Space) -> di
             if space.parameters[path].kind.unit is Unit.VARIANCE:
                 values[path] *= ratio
     return values
-
-
-def _pilot(
-    store: Store, space: Space, objective: Objective, given: dict[Path, float]
-) -> tuple[Space, list[Floats], Floats]:
-    """Return the space with its floor set, points to start from in turn, and a curvature."""
-    if not space.searched:
-        return space, [np.zeros(0)], np.zeros((0, 0))
-    surface = Surface(Pilot(store).evaluate, space, objective)
-    starts = [space.point_of(values) for values in space.starts(given)]
-    trials = sorted(
-        filter(None, (surface(point, False) for point in starts)), key=lambda trial: -trial.value
-    )
-    curvature = np.eye(len(space.searched)) * store.manifest.n_sites / 20
-    if not trials:
-        return space, starts[:1], curvature
-    fallback = [space.values_at(trial.point) for trial in trials[:3]]
-
-    # A sum has more local maxima than one kernel. A start that the user gave in full stands.
-    searches = 1 if len(space.parameters.root.kernel.terms) == 1 else 3
-    tolerance = max(TOLERANCE, 1e-7 * store.manifest.n_sites)
-    tops = []
-    for trial in [] if set(space.paths) <= set(given) else trials[:searches]:
-        surface.space = _floored(space, trial)
-        if first := surface(surface.space.point_of(space.values_at(trial.point))):
-            bounds = surface.space.bounds()
-            guess = optimise.curvature_at(surface, first, curvature, bounds)
-            top, guess = optimise.climb(surface, first, guess, bounds, tolerance, 80)
-            tops.append((top, surface.space.values_at(top.point), guess))
-    top, values, curvature = max(
-        tops, key=lambda one: one[0].value, default=(trials[0], fallback[0], curvature)
-    )
-
-    surface.space = space = _floored(space, top)
-    if at := surface(space.point_of(values)):
-        curvature = optimise.curvature_at(surface, at, curvature, space.bounds())
-    return space, [space.point_of(one) for one in [values, *fallback]], curvature
-
-
-def _floored(space: Space, at: Trial) -> Space:
-    """A variance hardly matters below a fraction of the typical conditional variance."""
-    conditional = math.exp(at.extra.logdet / at.extra.count)
-    return dataclasses.replace(space, floor=0.05 * conditional / space.units.variance)
