@@ -1,6 +1,8 @@
 """Likelihood lost against time, for hpipe's presets and GPBoost's Vecchia approximation.
 
-    python -m benchmarks.likelihood [CASE ...]
+    python -m benchmarks.likelihood [--race] [CASE ...]
+
+`--race` times only `fast`, `balanced` and GPBoost with 30 neighbours, in more rounds.
 
 hpipe is timed through `loglik` on a two-worker LocalCluster, from a zarr store, with a new range
 at every call. Loss is measured from the exact likelihood where that can be had, and else from
@@ -30,26 +32,28 @@ TARGETS = {
 }
 
 
-def measure(case: Case, folder: Path) -> pd.DataFrame:
+def measure(case: Case, folder: Path, race: bool) -> pd.DataFrame:
     calls = {}
-    for name in PRESETS:
+    for name in PRESETS[:2] if race else PRESETS:
         obs = case.prepare(folder / name, name)
         calls[name] = lambda stretch, obs=obs: hpipe.loglik(case.model(stretch), obs)
-    for m in NEIGHBOURS:
+    for m in (30,) if race else NEIGHBOURS:
         rival = case.gpboost(m)
         calls[f"GPBoost-{m}"] = lambda stretch, rival=rival: (
             -rival.neg_log_likelihood(case.gpboost_parameters(stretch), case.values)
         )
     table = pd.DataFrame({"loglik": {name: call(1.0) for name, call in calls.items()}})
     table["seconds"] = side_by_side(
-        {name: lambda call=call: call(fresh()) for name, call in calls.items()}
+        {name: lambda call=call: call(fresh()) for name, call in calls.items()}, 7 if race else 3
     )
+    table["speed-up"] = table.seconds["GPBoost-30"] / table.seconds
+    if race:
+        return table
     exact = case.exact
     if exact is None:
         widest = "exact" if len(case.values) < 20_000 else hpipe.Separators(4, 1536)
         exact = hpipe.loglik(case.model(), case.prepare(folder / "reference", widest))
     table["lost"] = exact - table.loglik
-    table["speed-up"] = table.seconds["GPBoost-30"] / table.seconds
     return table
 
 
@@ -77,22 +81,24 @@ def draw(tables: dict[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def main(names: list[str]) -> None:
+def main(names: list[str], race: bool) -> None:
     print(machine())
     tables = {}
     with hpipe.cluster(CORES, "8GB"):
         for name in names or CASES:
             with tempfile.TemporaryDirectory() as folder:
-                tables[name] = measure(CASES[name](), Path(folder))
+                tables[name] = measure(CASES[name](), Path(folder), race)
             print(f"\n{name}\n{tables[name].round(2)}", flush=True)
             for preset, (speed, gain) in TARGETS.get(name, {}).items():
                 ours, theirs = tables[name].loc[preset], tables[name].loc["GPBoost-30"]
                 at_least(f"{preset}: speed-up", ours["speed-up"], speed)
                 at_least(f"{preset}: log-likelihood gained", ours.loglik - theirs.loglik, gain)
+    if race:
+        return
     RESULTS.mkdir(exist_ok=True)
     pd.concat(tables, names=["case", "method"]).to_csv(RESULTS / "likelihood.csv")
     draw(tables).savefig(RESULTS / "likelihood.png", dpi=90)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main([name for name in sys.argv[1:] if name != "--race"], "--race" in sys.argv)
