@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         SquaredExponential,
         Wendland,
     )
+    from hpipe.model.varying.varying import Varying
     from hpipe.operators.covariance import covariance
     from hpipe.operators.function import hodlr_matrix
     from hpipe.operators.updates import low_rank_factor
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from hpipe.pipeline.observations import Observations, open
     from hpipe.pipeline.predict.averages import average
     from hpipe.pipeline.predict.kriging import krige
+    from hpipe.pipeline.predict.parameters import local_parameters
     from hpipe.pipeline.predict.simulation import simulate
     from hpipe.pipeline.prepare.prepare import prepare
     from hpipe.queries.build import point_predictor

@@ -11,7 +11,7 @@ import numpy as np
 from hpipe.errors import NumericalError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, parameters_of
-from hpipe.model.parameters.names import by_name, paths_by_name
+from hpipe.model.parameters.names import by_name, name_of, paths_by_name
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.likelihood import Evaluation, evaluate, evaluate_each
 from hpipe.pipeline.solvers.objective import Objective
@@ -45,12 +45,15 @@ class Recall:
     def _keep(self, key: str, found: Evaluation) -> None:
         if self._ledger:
             fields = {name: np.asarray(value).tolist() for name, value in vars(found[0]).items()}
-            self._ledger.add({key: fields | {"gradient": by_name(found[1])}})
+            slopes = {name: np.asarray(one).tolist() for name, one in by_name(found[1]).items()}
+            self._ledger.add({key: fields | {"gradient": slopes}})
 
     def evaluate(self, model: Model, objective: Objective, gradient: bool) -> Evaluation:
-        key = self._key(model, *([objective.reml, objective.profiled] if gradient else []))
+        options = [objective.reml, objective.profiled, *["fields"] * objective.fields]
+        key = self._key(model, *(options if gradient else []))
         if known := self._known(key):
             paths = paths_by_name(parameters_of(model, self.store.manifest.header.geometry))
+            paths |= {name_of(one.field_path): one.field_path for one in model._variations}
             return known[0], {paths[name]: slope for name, slope in known[1].items()}
         found = evaluate(model, self.store, objective, gradient)
         self._keep(key, found)

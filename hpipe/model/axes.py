@@ -63,6 +63,14 @@ def subspace(geometry: Geometry, names: Sequence[str] | None) -> Subspace:
     return Subspace(own, (*range(3 * own.sphere), *columns))
 
 
+def space_axes(geometry: Geometry) -> tuple[str, ...]:
+    """Return the axes that are not times, or all if there is no other."""
+    if geometry.sphere:
+        return geometry.axes[:2]
+    times = geometry.times or [axis for axis in geometry.axes if axis.lower() in _TIMES]
+    return tuple(axis for axis in geometry.axes if axis not in times) or geometry.axes
+
+
 def time_axis(geometry: Geometry, user: str, remedy: str) -> str:
     """Return the one axis of dates, or else the one that is named like a time, or the only one."""
     named = [axis for axis in geometry.axes if axis.lower() in _TIMES]

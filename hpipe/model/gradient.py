@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 from hpipe.model.metric import metric_gradient
 from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.kinds import COEFFICIENTS
 from hpipe.model.parameters.tree import Gradient, declared
 
 
@@ -29,12 +30,10 @@ class Derivatives(NamedTuple):
     #: In the sum of the variances, which sets the jitter.
     total_variance: float
     nugget: float
-    #: In the order of the model's `log_sd`.
-    log_sd: Sequence[float]
 
 
 def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
-    """Return the derivative in every parameter of a complete model."""
+    """Return the derivative in every parameter of a complete stationary model, but `log_sd`."""
     slopes: list[float] = []
     first = 0
     for term in model.kernel.terms:
@@ -48,8 +47,9 @@ def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
         for factor in term._factors:
             slopes += _of_factor(factor, geometry, by, first)
             first += len(factor._lookups(geometry))
-    slopes += [by.nugget, *by.log_sd]
-    return dict(zip(parameters_of(model, geometry).values, map(float, slopes), strict=True))
+    paths = [one.path for one in parameters_of(model, geometry) if one.kind != COEFFICIENTS]
+    slopes.append(by.nugget)
+    return dict(zip(paths, map(float, slopes), strict=True))
 
 
 def _of_factor(factor: Term, geometry: Geometry, by: Derivatives, first: int) -> list[float]:

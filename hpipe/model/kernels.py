@@ -16,8 +16,9 @@ from hpipe.model.axes import Subspace, checked_axes, subspace
 from hpipe.model.correlations import Curve, Lookup
 from hpipe.model.geometry import Geometry
 from hpipe.model.metric import has_angle, metric, range_of_axes, ranges_of
-from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE
+from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE, Kind
 from hpipe.model.parameters.tree import Field, Node, declared, parameter
+from hpipe.model.varying.varying import Varying, as_varying
 
 #: Kernels by the names that model files, workflows and the command line use.
 NAMED_KERNELS: dict[str, type[Term]] = {}
@@ -85,6 +86,8 @@ class Product(Kernel):
                     f"{type(factor).__name__} cannot be a factor of a product. Add it as a term, "
                     "or write the product as one Custom kernel."
                 )
+        if any(isinstance(factor.variance, Varying) for factor in self.factors[1:]):
+            raise ModelError("A product has one variance. Give the Varying to its first factor.")
 
     @property
     def terms(self) -> tuple[Product]:
@@ -95,9 +98,12 @@ class Product(Kernel):
         return self.factors
 
     @property
-    def variance(self) -> float | None:
+    def variance(self) -> Any:
         first, *others = (factor.variance for factor in self.factors)
-        return first and first * math.prod(variance or 1.0 for variance in others)
+        constant = math.prod(variance or 1.0 for variance in others)
+        if isinstance(first, Varying):
+            return dataclasses.replace(first, level=first.level and first.level * constant)
+        return first and first * constant
 
     def _holds(self, geometry: Geometry) -> Mapping[int, Node]:
         return dict(enumerate([self.factors[0], *map(_LaterFactor, self.factors[1:])]))
@@ -129,8 +135,9 @@ class Term(Kernel):
     `parameter(kind)`, and defines `_curve`.
     """
 
-    variance: float | None = parameter(VARIANCE)
-    range: float | Sequence[float | None] | None = parameter(RANGE)
+    #: A number, or a Varying. A range may also be a number for each axis.
+    variance: Any = parameter(VARIANCE)  # noqa: RUF009
+    range: Any = parameter(RANGE)  # noqa: RUF009
     _: KW_ONLY
     angle: float | Sequence[float | None] | None = parameter(ANGLE)
     anisotropic: bool = False
@@ -151,11 +158,7 @@ class Term(Kernel):
 
     def __post_init__(self) -> None:
         for name, kind in declared(type(self)).items():
-            given = getattr(self, name)
-            if name in ("range", "angle") and _is_sequence(given):
-                vars(self)[name] = tuple(kind.checked(name, one) for one in given)
-            else:
-                vars(self)[name] = kind.checked(name, given)
+            vars(self)[name] = self._checked(name, kind, getattr(self, name))
         vars(self)["axes"] = checked_axes(self.axes)
         if isinstance(self.angle, tuple) and len(self.angle) != 3:
             raise ModelError(f"angle is {self.angle}. Give one, or three for three dimensions.")
@@ -167,6 +170,17 @@ class Term(Kernel):
                 "One range is the same in every direction, so it cannot have an angle or be "
                 "anisotropic. Give one range per axis, or leave range out for fit to estimate."
             )
+
+    def _checked(self, name: str, kind: Kind, given: Any) -> Any:
+        if varying := as_varying(given):
+            if not (self._tabulated if name == "variance" else self._plain and name == "range"):
+                raise ModelError(
+                    f"The {name} of {type(self).__name__} cannot be Varying. Give a number, or "
+                    "leave it out. The variance and the range of a kernel such as Matern can vary."
+                )
+            level = _numbers(name, kind, varying.level)
+            return dataclasses.replace(varying, level=level)
+        return _numbers(name, kind, given)
 
     @property
     def terms(self) -> tuple[Term]:
@@ -182,7 +196,8 @@ class Term(Kernel):
         names = declared(type(self)).keys() - {"variance", "angle"}
         held = [self.angle or 0.0, *(getattr(self, name) for name in names)]
         left_out = any(one is None or (isinstance(one, tuple) and None in one) for one in held)
-        return not left_out and not (self.anisotropic and self.angle is None)
+        varies = isinstance(self.variance, Varying) or isinstance(self.range, Varying)
+        return not (left_out or varies) and not (self.anisotropic and self.angle is None)
 
     def _space(self, geometry: Geometry) -> Subspace:
         """Return the axes that its range measures."""
@@ -260,6 +275,12 @@ class _Profile:
 
     def __call__(self, d: Floats, **shapes: float) -> Curve:
         return self.term._curve(d, shapes, self.dimensions)
+
+
+def _numbers(name: str, kind: Kind, given: Any) -> Any:
+    if name in ("range", "angle") and _is_sequence(given):
+        return tuple(kind.checked(name, one) for one in given)
+    return kind.checked(name, given)
 
 
 def _is_sequence(given: Any) -> bool:

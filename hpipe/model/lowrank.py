@@ -18,6 +18,7 @@ from hpipe.model.geometry import Geometry
 from hpipe.model.kernels import Term
 from hpipe.model.parameters.kinds import VARIANCE
 from hpipe.model.parameters.tree import Field, Node
+from hpipe.model.varying.varying import Varying
 
 #: Added to the inducing points' correlation matrix, which a smooth kernel makes singular.
 _JITTER = 1e-8
@@ -63,6 +64,8 @@ class FIC(LowRank):
     def __init__(self, kernel: Term, points: Any) -> None:
         if not isinstance(kernel, Term) or not kernel._plain:
             raise ModelError(f"FIC cannot take {kernel!r}. Give one kernel, such as Matern().")
+        if isinstance(kernel.variance, Varying) or isinstance(kernel.range, Varying):
+            raise ModelError("FIC cannot take a Varying. Give numbers, or leave them out.")
         try:
             table = np.array(points, dtype=float)
         except (TypeError, ValueError):

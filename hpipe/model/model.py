@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import json
 import os
 from collections import Counter
@@ -21,7 +23,15 @@ from hpipe.model.kernels import NAMED_KERNELS, Kernel
 from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
 from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET, Kind
 from hpipe.model.parameters.names import field_in, name_of, paths_by_name
-from hpipe.model.parameters.tree import Field, Node, Parameters, Path, declared, parameter
+from hpipe.model.parameters.tree import Field, Node, Parameters, declared, parameter
+from hpipe.model.varying.variations import (
+    Variation,
+    VaryingParameters,
+    levels_of,
+    unfitted,
+    variations_of,
+)
+from hpipe.model.varying.varying import as_varying, slopes_in, written
 
 FORMAT, VERSION = "hpipe-model", 2
 MEANS = ("constant", "linear")
@@ -32,7 +42,8 @@ class Model(Node):
     """observation = mean + field + noise.
 
     `kernel` is the field's covariance and `nugget` the noise's variance. `mean` is a known
-    number, or "constant" or "linear" (in the coordinates) to have it estimated.
+    number, or "constant" or "linear" (in the coordinates) to have it estimated. The nugget, and a
+    kernel's variance and range, may be `Varying`.
 
     `log_sd` lets the field's standard deviation vary: it is multiplied by exp(Σ γ·covariate).
     Give {covariate: γ}, or the covariates' names alone to have each γ estimated.
@@ -42,7 +53,7 @@ class Model(Node):
     """
 
     kernel: Kernel
-    nugget: float | None = parameter(NUGGET)
+    nugget: Any = parameter(NUGGET)  # noqa: RUF009
     mean: float | str = "constant"
     _: KW_ONLY
     log_sd: Any = parameter(COEFFICIENTS, ())  # noqa: RUF009
@@ -51,7 +62,10 @@ class Model(Node):
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
             raise ModelError(f"{self.kernel!r} is not a kernel. Give one such as hpipe.Matern().")
-        if self.nugget is not None:
+        if varying := as_varying(self.nugget):
+            level = NUGGET.checked("The level of a Varying nugget", varying.level)
+            object.__setattr__(self, "nugget", dataclasses.replace(varying, level=level))
+        elif self.nugget is not None:
             object.__setattr__(self, "nugget", finite("nugget", self.nugget))
             if self.nugget < 0:
                 raise ModelError(f"nugget is {self.nugget:g}. It is a variance: give 0 or more.")
@@ -61,8 +75,17 @@ class Model(Node):
             raise ModelError(
                 f"Unknown mean {self.mean!r}. {choices(self.mean, MEANS)} A number is a known mean."
             )
-        object.__setattr__(self, "log_sd", _slopes(self.log_sd))
+        object.__setattr__(self, "log_sd", slopes_in("log_sd", self.log_sd))
         object.__setattr__(self, "cycles", _periods(self.cycles))
+
+    @functools.cached_property
+    def _variations(self) -> tuple[Variation, ...]:
+        return variations_of(self)
+
+    @property
+    def _levels(self) -> Model:
+        """The same model, with each Varying at its level."""
+        return levels_of(self)
 
     def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
         cycle_column(self, geometry)
@@ -79,10 +102,8 @@ class Model(Node):
         rows: list[tuple[str, object]] = [
             ("+" if i else "kernel", term) for i, term in enumerate(self.kernel.terms)
         ]
-        rows += [
-            ("nugget", "to be estimated" if self.nugget is None else f"{self.nugget:.6g}"),
-            ("mean", self.mean),
-        ]
+        nugget = f"{self.nugget:.6g}" if isinstance(self.nugget, float) else self.nugget
+        rows += [("nugget", nugget or "to be estimated"), ("mean", self.mean)]
         rows += [("cycles", self.cycles)] * bool(self.cycles)
         return markup.table("Model", rows + [("log_sd", dict(self.log_sd))] * bool(self.log_sd))
 
@@ -112,24 +133,6 @@ class Model(Node):
             ) from None
         except ModelError as error:
             raise ModelError(f"{path}: {error}") from None
-
-
-def _slopes(given: Any) -> tuple[tuple[str, float | None], ...]:
-    """Return `log_sd` as sorted pairs, which can be compared and hashed."""
-    items = [given] if isinstance(given, str) else given
-    if isinstance(items, Mapping):
-        items = items.items()
-    try:
-        slopes = dict((item, None) if isinstance(item, str) else item for item in items)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"log_sd is {given!r}. Give covariates' names, or {{name: slope}}."
-        ) from None
-    checked = {
-        str(label): COEFFICIENTS.checked(name_of(Path((), "log_sd", str(label))), slope)
-        for label, slope in slopes.items()
-    }
-    return tuple(sorted(checked.items()))
 
 
 def _periods(given: Any) -> tuple[float, ...]:
@@ -167,7 +170,7 @@ def check_model(model: object) -> None:
 def parameters_of(model: Model, geometry: Geometry) -> Parameters[Model]:
     """Return the model's parameters, or raise if it is not valid in this geometry."""
     check_model(model)
-    return Parameters(model, geometry)
+    return (Parameters if model._levels is model else VaryingParameters)(model, geometry)
 
 
 def require_complete(model: Model, geometry: Geometry) -> None:
@@ -176,6 +179,16 @@ def require_complete(model: Model, geometry: Geometry) -> None:
         raise ModelError(
             f"The model is incomplete: it has no {', '.join(missing)}. Give "
             f"{'it' if len(missing) == 1 else 'them'} (a nugget may be 0), or estimate with fit."
+        )
+    require_fields(model)
+
+
+def require_fields(model: Model) -> None:
+    """Raise if the field of some Varying is left to be estimated, which only `fit` can do."""
+    if left := [name_of(one.path) for one in unfitted(model)]:
+        raise ModelError(
+            f"The model is incomplete: it does not say how {' and '.join(left)} "
+            f"var{'ies' if len(left) == 1 else 'y'}. Estimate that with fit, and use its .model."
         )
 
 
@@ -197,12 +210,13 @@ def to_document(model: Model) -> dict[str, Any]:
             "result. Keep its parameters, such as fit.estimates, and build it again."
         )
     terms = list(map(table_of, model.kernel.terms))
-    body: dict[str, Any] = {"kernel": terms, "nugget": model.nugget, "mean": model.mean}
+    body: dict[str, Any] = {"kernel": terms, "nugget": written(model.nugget), "mean": model.mean}
     if model.log_sd:
         body["log_sd"] = dict(model.log_sd)
     if model.cycles:
         body["cycles"] = list(model.cycles)
-    is_new = model.cycles or any(map(needs_version_2, model.kernel.terms))
+    varies = model._levels is not model
+    is_new = model.cycles or varies or any(map(needs_version_2, model.kernel.terms))
     return {"format": FORMAT, "version": 2 if is_new else 1, **body}
 
 

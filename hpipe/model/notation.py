@@ -13,6 +13,7 @@ from hpipe.errors import ModelError, choices
 from hpipe.model import spacetime
 from hpipe.model.kernels import NAMED_KERNELS, Kernel, Product, Term
 from hpipe.model.lowrank import FIC
+from hpipe.model.varying.varying import written
 
 _PRODUCT = "product"
 _FACTOR = re.compile(r"([^()]+)(?:\(([^()]+)\))?")
@@ -23,7 +24,7 @@ def table_of(term: Term | Product) -> dict[str, Any]:
         return {"type": _PRODUCT, "factors": list(map(table_of, term.factors))}
     if isinstance(term, FIC):
         return {"type": term._name, "kernel": table_of(term.kernel), "points": term.points}
-    return {"type": term._name, **term._given()}
+    return {"type": term._name, **{name: written(one) for name, one in term._given().items()}}
 
 
 def needs_version_2(term: Term | Product) -> bool:

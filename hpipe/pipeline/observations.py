@@ -6,11 +6,12 @@ import os
 import warnings
 
 from hpipe import markup
-from hpipe.errors import DataError, HpipeWarning, ModelError, choices
+from hpipe.errors import DataError, HpipeWarning, ModelError
 from hpipe.model.covariates import Covariate
 from hpipe.model.model import Model, require_complete
 from hpipe.pipeline.losses import misfit
 from hpipe.pipeline.prepare.scales import described
+from hpipe.pipeline.solvers.local import check_variations
 from hpipe.readers.reference import name_of_system
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
@@ -111,12 +112,7 @@ def check_possible(model: Model, store: Store) -> None:
     """Raise unless the model is complete and can have given rise to these observations."""
     manifest = store.manifest
     require_complete(model, manifest.header.geometry)
-    for name, _ in model.log_sd:
-        if name not in manifest.header.covariates:
-            raise ModelError(
-                f"log_sd names {name!r}, which is not among the observations' covariates. Add it "
-                f"in prepare. {choices(name, manifest.header.covariates)}"
-            )
+    check_variations(model, manifest.header, manifest.method)
     if model.nugget == 0 and manifest.conflict is not None:
         raise ModelError(
             f"The site at {manifest.header.geometry.describe(manifest.conflict)} is repeated with "

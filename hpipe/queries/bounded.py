@@ -47,11 +47,11 @@ def check_kernel(model: Model) -> None:
     """Raise unless the kernel is a decreasing function of distance, plus any low-rank terms."""
     local = [term for term in model.kernel.terms if not isinstance(term, LowRank)]
     falls = [isinstance(term, Term) and term._plain and term.axes is None for term in local]
-    if model.log_sd or not local or not all(falls):
+    if model._variations or not local or not all(falls):
         raise ModelError(
             "An error bound needs a kernel that falls with distance, such as Wendland, with any "
             "FIC or Basis beside it: no product, axes=, Gneiting, periodic or Custom kernel, and "
-            f"no log_sd. For this model, {_USE_THE_TREE}."
+            f"no log_sd or Varying. For this model, {_USE_THE_TREE}."
         )
 
 

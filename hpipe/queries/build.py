@@ -40,7 +40,10 @@ def point_predictor(
     check_pair(model, store)
     if method not in _NAMES:
         raise ModelError(f"Unknown method {method!r}. {choices(method, _NAMES)}")
-    manifest, limit = store.manifest, _usual_tol(model) if tol is None else positive("tol", tol)
+    manifest, limit = (
+        store.manifest,
+        _usual_tol(model) if tol is None else positive("tol", tol),
+    )
     if len(manifest.groups[0]) != manifest.n_replicates:
         raise DataError(
             "The replicates have different gaps, and a predictor holds one set of sites. Prepare "
@@ -72,6 +75,7 @@ def point_predictor(
 
 def _usual_tol(model: Model) -> float:
     """A thousandth of about the least variance that a new observation has, or of its root."""
+    model = model._levels
     least = max(
         model.nugget or 0.0, 1e-3 * sum(term.variance or 0.0 for term in model.kernel.terms)
     )

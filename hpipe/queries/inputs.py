@@ -13,11 +13,14 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats
+from hpipe.engine.covariance import Covariance
+from hpipe.engine.kernels import covariance_of
 from hpipe.errors import DataError
 from hpipe.model.kernels import Kernel
 from hpipe.model.lowrank import LowRank
 from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model, to_document
+from hpipe.pipeline.solvers.local import Local, kernel_of
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
 from hpipe.queries.algebra.frame import Frame
@@ -87,15 +90,55 @@ class Inputs:
             if self.header.terms or self.header.geometry.order:
                 given = self._arranged(given)
         if self.low_rank or self.model.cycles:
-            geometry = self.header.geometry
-            points = geometry.embed(
-                np.nan_to_num(given[:, : len(geometry.axes)], posinf=0, neginf=0)
-            )
+            points = self._embedded(given)
             waves = [self._design.waves(points)] if self.model.cycles else []
             features = [self.features(points)] if self.low_rank else []
             given = np.concatenate([given, *waves, *features], axis=1)
+        if self._varies:
+            given = np.concatenate([given, self._local_columns(given)], axis=1)
         table: Floats = given if given.flags.carray else np.array(given, order="C")
         return table
+
+    def _embedded(self, table: Floats) -> Floats:
+        geometry = self.header.geometry
+        return geometry.embed(np.nan_to_num(table[:, : len(geometry.axes)], posinf=0, neginf=0))
+
+    @functools.cached_property
+    def _varies(self) -> bool:
+        return self.model._levels is not self.model
+
+    def covariance(self) -> Covariance:
+        """Return the engine's form of `kernel`, anew for each thread."""
+        if self._varies:
+            return kernel_of(self.model, self.header)
+        return covariance_of(self.kernel, self.header.geometry, self.header.origin)
+
+    _covariance = functools.cached_property(covariance)
+
+    @functools.cached_property
+    def axes(self) -> int:
+        """How many numbers the engine takes for a point."""
+        return int(self._local(np.zeros((0, len(self.names)))).scaled(self._covariance).shape[1])
+
+    def _local(self, table: Floats) -> Local:
+        covariates = table[:, [self.names.index(name) for name in self.header.covariates]]
+        covariates = np.where(np.isfinite(covariates), covariates, self.header.centres[:-1])
+        return Local(self.model, self.header, self._embedded(table), covariates)
+
+    def _local_columns(self, table: Floats) -> Floats:
+        """Return log s(x), the nugget, and what the engine takes beside a point's coordinates."""
+        local = self._local(table)
+        own = local.scaled(self._covariance)[:, len(self._covariance.metrics) :]
+        return np.column_stack([np.log(local.factors), local.nugget, own])
+
+    @functools.cached_property
+    def _local_width(self) -> int:
+        return 2 + self.axes - len(self._covariance.metrics) if self._varies else 0
+
+    def add_nugget(self, table: Floats, variances: Floats) -> None:
+        """Add the nugget at each row, where the frame cannot hold it as one number."""
+        if self._varies:
+            variances += table[:, 1 - self._local_width]
 
     @functools.cached_property
     def _design(self) -> Design:
@@ -137,13 +180,16 @@ class Inputs:
         at = {name: d + self.names.index(name) for name in header.covariates}
         waves = range(d + len(self.names), d + len(self.names) + 2 * len(design.cycles))
         used = [*range(d * design.linear), *at.values(), *waves]
-        width = waves.stop + len(on_features) + bool(self.low_rank)
+        width = waves.stop + len(on_features) + bool(self.low_rank) + self._local_width
         centres, coefficients, slopes = np.zeros(width), np.zeros((width, c)), np.zeros(width)
         centres[used] = design.centres
         coefficients[used] = on_regressors[design.intercept :] / design.spreads[:, None]
         coefficients[waves.stop :][: len(on_features)] = on_features
-        for name, slope in self.model.log_sd:
-            slopes[at[name]] = slope
+        if self._varies:
+            slopes[-self._local_width] = 1.0
+        else:
+            for name, slope in self.model.log_sd:
+                slopes[at[name]] = slope
         constants = on_regressors[: design.intercept].sum(axis=0)
         constants[:replicates] += design.offset
         return Frame(
@@ -154,7 +200,7 @@ class Inputs:
             centres,
             coefficients,
             slopes,
-            self.model.nugget or 0.0,
+            0.0 if self._varies else self.model.nugget or 0.0,
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.kernels import covariance_of
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.errors import DataError
 from hpipe.jit import unchecked
@@ -49,6 +48,7 @@ class PointPredictor:
         """
         points = self._inputs.table(X)
         out = self._answer(points, points, True)
+        self._inputs.add_nugget(points, out[-1])
         return out[0] if len(out) == 2 else out[:-1].T, out[-1]
 
     def covariance(self, a: Any, b: Any) -> Floats:
@@ -84,10 +84,9 @@ class PointPredictor:
 
     def _ready(self, points: Floats, out: Floats) -> tuple[Any, tuple[Any, ...]]:
         """Return the machine code, and its first arguments with this thread's own memory."""
-        header, frame, index = self._inputs.header, self._frame, self._index
-        kernel = covariance_of(self._inputs.kernel, header.geometry, header.origin)
+        kernel, frame, index = self._inputs.covariance(), self._frame, self._index
         rows, columns = (2, len(frame.centres)), (2, len(frame.constants))
-        query = Query(*map(np.zeros, (rows, (len(kernel.metrics), 2), columns, columns)))
+        query = Query(*map(np.zeros, (rows, (self._inputs.axes, 2), columns, columns)))
         function: Any = query_sparse if isinstance(index, Sparse) else query_leaves
         memory = memo_for(index) if isinstance(index, Sparse) else room_for(index)
         arguments = (frame, kernel, index, query, memory)

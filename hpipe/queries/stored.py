@@ -32,8 +32,7 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
         design_for(model, header),
         range(len(manifest.splits)),
     )
-    factors = sum(len(term._factors) for term in model.kernel.terms)
-    r, axes = len(one.replicates), factors * header.geometry.dimensions
+    r, axes = len(one.replicates), inputs.axes
     c = r + design.width
     trees = [_with_halos(pose(store.part(part), one).on_tree) for part in parts]
     lengths = [lengths_of(tree, axes, c) for tree in trees]

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError, choices
-from hpipe.model.model import Model, kinds_called, parameters_of
+from hpipe.model.model import Model, kinds_called, parameters_of, require_fields
 from hpipe.model.parameters.kinds import POSITIVE, Kind, Law
 from hpipe.model.parameters.names import name_of, paths_by_name
 from hpipe.model.parameters.tree import Parameters, Path
@@ -73,6 +73,7 @@ class Priors:
 def priors_for(model: Model, header: Header, given: Mapping[str, Any] | None) -> Priors:
     """Return a prior for each parameter that the model leaves out. The defaults are wide."""
     parameters = parameters_of(model, header.geometry)
+    require_fields(model)
     if not isinstance(given := given or {}, Mapping):
         raise ModelError(
             f"priors is {given!r}. Give a distribution by name, such as {{'range': lognorm(1)}}."

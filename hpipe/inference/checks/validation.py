@@ -188,8 +188,8 @@ def _hold_out(
     rows = rows[~np.isnan(_observed(at, rows)[0])]
     if not len(rows):
         return Outcome({})
-    noise = (one.model.nugget or 0.0) + part.rows[rows, ERROR] ** 2
-    kriged = krige_points(at, solution, points[rows], part.rows[rows], noise)
+    kriged = krige_points(at, solution, points[rows], part.rows[rows], noise=True)
+    kriged[1] = np.hypot(kriged[1], part.rows[rows, ERROR])
     values = np.concatenate([kriged, _observed(at, rows)[None]])
     ids = part.rows[rows, ID].astype(np.int64)
     return Outcome(pieces_by_tile(tiling, ids, one.replicates, values))

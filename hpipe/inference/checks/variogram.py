@@ -114,8 +114,11 @@ def _pair_sums(sample: _Sample, edges: Floats) -> Floats:
 
 
 def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats]:
-    """Return the model's semivariance at these lags along each axis, or once if all agree."""
-    geometry, curves = header.geometry, {}
+    """Return the model's semivariance at these lags along each axis, or once if all agree.
+
+    What varies is taken at its level.
+    """
+    geometry, curves, model = header.geometry, {}, model._levels
     names = ["space", *geometry.axes[2:]] if geometry.sphere else geometry.axes
     for axis, name in enumerate(names, start=2 * geometry.sphere):
         steps = np.outer([0, *lags], np.eye(geometry.dimensions)[axis] * header.scales)

@@ -6,11 +6,13 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from hpipe.errors import DataError, HpipeWarning, ModelError, choices
 from hpipe.inference.fitting.ascent import Ascent
+from hpipe.inference.fitting.fields.estimate import fit_fields, with_centres, without_fields
 from hpipe.inference.fitting.pilot import Pilot, strongest_period, tree_for
 from hpipe.inference.fitting.search import Evaluator, search
 from hpipe.inference.fitting.space import Space, space_of
@@ -20,14 +22,16 @@ from hpipe.inference.fitting.uncertainty import conclude
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import finite
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model, parameters_of
+from hpipe.model.model import Model, check_model, parameters_of
 from hpipe.model.parameters.kinds import PERIOD, Unit
 from hpipe.model.parameters.names import by_name, name_of, paths_by_name, paths_meant
 from hpipe.model.parameters.tree import Gradient, Path
+from hpipe.model.varying.variations import unfitted
 from hpipe.pipeline.losses import HARMFUL, expected_loss, misfit
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.pipeline.solvers.conditioning import where_to_run
+from hpipe.pipeline.solvers.local import check_variations
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 from hpipe.store.store import Store
@@ -75,7 +79,7 @@ def _with_loss(result: Fit, store: Store) -> Fit:
 def completed(model: Model, obs: Observations) -> Model:
     """Return the model, fitted if it leaves anything out."""
     free = parameters_of(model, store_of(obs).manifest.header.geometry).free
-    return fit(model, obs).model if free else model
+    return fit(model, obs).model if free or unfitted(model) else model
 
 
 def fit_store(
@@ -91,6 +95,13 @@ def fit_store(
 
     If `guided`, a tree may stand in for most of an exact store's passes.
     """
+    check_model(model)
+    check_variations(model, store.manifest.header, store.manifest.method)
+    model = with_centres(model, store.manifest.header)
+    if unfitted(model):
+        first = fit_store(without_fields(model), store, start, reml, evaluator, guided=guided)
+        with progress.bar("fit fields", unit="pass") as counter:
+            return fit_fields(model, first, store, _Counted(evaluator, counter))
     space = _space(model, store)
     given = _start_values(start, space)
     unaided = not given and len(model.kernel.terms) > 1
@@ -100,15 +111,7 @@ def fit_store(
             given[one.path] = strongest_period(store, *one.axes)
     tree = tree_for(store) if guided and space.searched else None
     with progress.bar("fit", unit="pass") as counter:
-        passes = []
-
-        def one_pass(
-            trial: Model, objective: Objective, gradient: bool
-        ) -> tuple[Solution, Gradient]:
-            counter.update()
-            passes.append(gradient)
-            return evaluator(trial, objective, gradient)
-
+        one_pass = _Counted(evaluator, counter)
         whole = Scout(one_pass, reml, store.manifest.n_sites)
         if not space.searched:
             surface = whole.surface(space)
@@ -117,7 +120,23 @@ def fit_store(
         guide = dataclasses.replace(whole, evaluator=tree.evaluate) if tree else None
         ascent = Ascent(whole, pilot, guide)
         surface, top = ascent.of_sum(space, given) if unaided else ascent.of_any(space, given)
-        return dataclasses.replace(conclude(surface, top), n_evaluations=len(passes))
+        return dataclasses.replace(conclude(surface, top), n_evaluations=one_pass.count)
+
+
+@dataclasses.dataclass
+class _Counted:
+    """An evaluator that counts its passes, and shows them on a progress bar."""
+
+    evaluator: Evaluator
+    counter: Any
+    count: int = 0
+
+    def __call__(
+        self, model: Model, objective: Objective, gradient: bool
+    ) -> tuple[Solution, Gradient]:
+        self.counter.update()
+        self.count += 1
+        return self.evaluator(model, objective, gradient)
 
 
 def _space(model: Model, store: Store) -> Space:

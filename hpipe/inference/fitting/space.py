@@ -6,8 +6,10 @@ changes nothing but the units of the answer.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -15,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hpipe.arrays import Flags, Floats
+from hpipe.model.mean import Solution
 from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.kinds import ANGLE, NUGGET, RANGE, Kind, Unit
 from hpipe.model.parameters.transforms import Transform
@@ -66,6 +69,11 @@ class Space:
         for i, path in enumerate(self.paths):
             fields.setdefault(path._replace(entry=None), []).append(i)
         return [(self.searched[own[0]].kind.transform, own) for own in fields.values()]
+
+    def floored(self, solution: Solution) -> Space:
+        """A variance hardly matters below a fraction of the typical conditional variance."""
+        conditional = math.exp(solution.logdet / solution.count)
+        return dataclasses.replace(self, floor=0.05 * conditional / self.units.variance)
 
     def bounds(self) -> tuple[Floats, Floats]:
         low, high = self._limits / self._sizes + self._floors

@@ -40,6 +40,8 @@ class Fit:
     warnings: tuple[str, ...] = ()
     #: The log-likelihood that separators are expected to lose against dense algebra, in all.
     loss: float | None = None
+    #: The effective number of parameters in the field of each Varying. AIC and BIC count them.
+    effective: dict[str, float] = field(default_factory=dict)
 
     def _captions(self) -> tuple[str, list[str]]:
         state = "converged" if self.converged else "NOT converged"
@@ -47,6 +49,9 @@ class Fit:
         title = f"{kind} fit, {state} after {self.n_evaluations} passes"
         totals = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
         notes = [totals]
+        if self.effective:
+            counts = ", ".join(f"{name} {count:,.0f}" for name, count in self.effective.items())
+            notes.append(f"effective parameters in the fields: {counts}")
         if self.loss is not None:
             rough = round(float(f"{self.loss:.2g}"), 1)
             notes.append(f"the approximation loses about {rough:,g} of log-likelihood")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -70,8 +69,7 @@ class Scout:
     def at(self, space: Space, values: Values) -> Summit | None:
         """Return the height at these values, if it can be had.
 
-        The largest variance is the one to pin, since a search could not revive a tiny one. Any
-        variance hardly matters below a fraction of the typical conditional variance.
+        The largest variance is the one to pin, since a search could not revive a tiny one.
         """
         if space.pinned:
             variances = [one.path for one in space.parameters.free if one.kind == VARIANCE]
@@ -80,8 +78,7 @@ class Scout:
         surface = self.surface(space)
         if (trial := surface(point_in(space, values), False)) is None:
             return None
-        conditional = math.exp(trial.extra.logdet / trial.extra.count)
-        floored = dataclasses.replace(space, floor=0.05 * conditional / space.units.variance)
+        floored = space.floored(trial.extra)
         guess = np.eye(len(space.searched)) * self.n_sites / 20
         return Summit(floored, values_on(surface, trial), trial.value, guess)
 

@@ -16,6 +16,8 @@ from hpipe.model.parameters.names import by_name, name_of
 from hpipe.model.parameters.tree import Parameter, Path
 from hpipe.pipeline.solvers.objective import Objective
 
+NOT_CONVERGED = "The fit did not converge. Try other start values, or a simpler model."
+
 
 def conclude(surface: Surface, top: Top) -> Fit:
     """Return the fit at the top of the surface."""
@@ -39,7 +41,7 @@ def conclude(surface: Surface, top: Top) -> Fit:
 
     notes = []
     if not top.converged:
-        notes.append("The fit did not converge. Try other start values, or a simpler model.")
+        notes.append(NOT_CONVERGED)
     for j in np.flatnonzero(~top.free):
         name = names[order.index(list(estimates).index(space.paths[j]))]
         stderr[name] = math.nan

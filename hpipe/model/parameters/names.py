@@ -3,6 +3,7 @@
 One kernel has `variance`, `range` (or `range[0]`, `range[1]`, ...), `angle` and its shape
 parameters. In a sum or a product each name begins with `kernel[i].`, and in a product
 within a sum with `kernel[i][j].`. Then come `nugget` and any `log_sd[covariate]`.
+A Varying's level has the parameter's own name, and its slopes are such as `log_range[covariate]`.
 """
 
 from __future__ import annotations

@@ -26,7 +26,7 @@ from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
-from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
+from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.areas.regions import read_regions
 from hpipe.runtime.graph import Graph
@@ -139,7 +139,7 @@ def _total(at: Visit, inside: Ints, regions: Ints, weights: Floats, count: int) 
     rows = _target_rows(part)[inside]
     points, covariates = part.point_of_row[rows], covariates_of(part.rows[rows], header)
     forces = np.zeros((len(data.noise), c + count))
-    np.add.at(forces, (points, c + regions), weights * sd_factor(model, header, covariates))
+    np.add.at(forces, (points, c + regions), weights * posed.local.factors[rows])
     design = design_for(model, header)
     regressors = np.zeros((count, design.width))
     np.add.at(

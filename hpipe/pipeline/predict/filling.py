@@ -42,6 +42,5 @@ def _seen_or_kriged(at: Bucket, solution: Solution, points: Floats, rows: Floats
     values[0] = np.nan
     values[0][:, targets] = stored[np.ix_(seen, columns)].T
     if (gaps := np.isnan(values[0, 0])).any():
-        nugget = at.one.model.nugget or 0.0
-        values[..., gaps] = krige_points(at, solution, points[gaps], rows[gaps], nugget)
+        values[..., gaps] = krige_points(at, solution, points[gaps], rows[gaps], noise=True)
     return values

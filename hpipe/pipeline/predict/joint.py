@@ -20,6 +20,7 @@ from hpipe.pipeline.prepare.build import build_parts
 from hpipe.pipeline.prepare.census import Census, take_census
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
 from hpipe.pipeline.prepare.scales import model_shapes
+from hpipe.pipeline.solvers.local import check_variations
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header, Manifest, Naming
@@ -51,6 +52,7 @@ def joint_store(
         stream, census, known is not None and isinstance(method, methods.ChenStein)
     )
     base = vars(known) if known else _bare(targets, census, sample)
+    check_variations(model, base["header"], method)
     if isinstance(method, methods.Separators) and _has_no_plan(known):
         shapes = model_shapes(model, targets.geometry, census.box)
         header = dataclasses.replace(base["header"], planning=next(iter(shapes), None))

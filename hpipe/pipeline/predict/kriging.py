@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats
-from hpipe.engine.kernels import scaled
 from hpipe.errors import HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
@@ -30,7 +29,8 @@ from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by
 from hpipe.pipeline.predict.routing import Router, route, target_tiles
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition
-from hpipe.pipeline.solvers.problems import covariates_of, design_for, sd_factor
+from hpipe.pipeline.solvers.local import Local
+from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome
 from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
@@ -67,7 +67,7 @@ def krige(
     check_pair(model, store)
     sites = confined(targets_for(store, targets), within)
     warn_of_gaps(model, store)
-    estimate = functools.partial(_krige, (model.nugget or 0.0) * bool(noise))
+    estimate = functools.partial(krige_points, noise=bool(noise))
     array = over_targets(model, store, sites, estimate, gaps_allowed=targets is None)
     return Labeller(sites, model, store).prediction_and_sd(array, "kriged", noise)
 
@@ -163,27 +163,25 @@ def _estimated(
     return Outcome(pieces_by_tile(tiling, rows[:, ID].astype(np.int64), at.one.replicates, values))
 
 
-def _krige(noise: float, at: Bucket, solution: Solution, points: Floats, rows: Floats) -> Floats:
-    return krige_points(at, solution, points, rows, noise)
-
-
 def krige_points(
-    at: Bucket, solution: Solution, points: Floats, rows: Floats, noise: Floats | float
+    at: Bucket, solution: Solution, points: Floats, rows: Floats, noise: bool
 ) -> Floats:
     """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
 
-    Universal kriging: the regressors are kriged too, and what they miss carries the mean.
+    Universal kriging: the regressors are kriged too, and what they miss carries the mean. With
+    `noise` the sd includes the nugget.
     """
     header, model, posed = at.ref.header, at.one.model, at.pose()
-    places = (header.shape.planned(points), scaled(posed.kernel, points, header.origin))
+    design, covariates = design_for(model, header), covariates_of(rows, header)
+    local = Local(model, header, points, covariates)
+    places = (header.shape.planned(points), local.scaled(posed.kernel))
     means, variances = posed.problem.predict(at.given, *places, at.factors)
 
-    design, covariates = design_for(model, header), covariates_of(rows, header)
-    factors = sd_factor(model, header, covariates)
+    factors = local.factors
     means *= factors[:, None]
     missed = design.regressors(points, covariates) - means[:, : design.width]
     variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
     values = np.empty((2, len(at.one.replicates), len(points)))
     values[0] = means[:, design.width :].T + (design.offset + missed @ solution.coefficients)
-    values[1] = np.sqrt(variances + noise)
+    values[1] = np.sqrt(variances + local.nugget if noise else variances)
     return values

@@ -41,7 +41,6 @@ from hpipe.pipeline.solvers.problems import (
     Pass,
     covariates_of,
     design_for,
-    sd_factor,
 )
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
 from hpipe.readers.sites import Sites, Tiling
@@ -141,12 +140,14 @@ def _targets(
         return targets_for(source, targets)
     if targets is None:
         raise DataError("There are no targets. Give some, or observations to condition on.")
-    varying = [name for name, _ in model.log_sd]
+    varying = sorted({name for one in model._variations for name, _ in one.varying.covariates})
     if isinstance(targets, Observations):
         targets = source_grid(store_of(targets))
     if isinstance(targets, Sites):
         for name in set(varying) - set(targets.covariates):
-            raise ModelError(f"log_sd names {name!r}, which the targets lack. Give it to them.")
+            raise ModelError(
+                f"log_sd or a Varying names {name!r}, which the targets lack. Give it to them."
+            )
         sites = dataclasses.replace(
             targets, covariates={name: targets.covariates[name] for name in varying}
         )
@@ -185,7 +186,7 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
     own = np.arange(part.first_own_row, len(part.rows))
     own = own[part.rows[own, ID] >= 0]
     points, covariates = part.point_of_row[own], covariates_of(part.rows[own], header)
-    factors, design = sd_factor(model, header, covariates)[:, None], design_for(model, header)
+    factors, design = posed.local.factors[own, None], design_for(model, header)
     if solution is None:
         posed.problem.draw_prior(field)
         values = factors * field[points] + design.offset
@@ -198,7 +199,7 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
         values += design.regressors(tree.points[points], covariates) @ coefficients
     if request.noise:
-        values += np.sqrt(model.nugget or 0.0) * request.normals(
+        values += np.sqrt(posed.local.nugget[own, None]) * request.normals(
             _NOISE, number, replicates, len(own)
         )
 

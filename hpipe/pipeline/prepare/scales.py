@@ -52,7 +52,8 @@ def _by_axis(geometry: Geometry, scales: object) -> dict[str, float]:
 def model_shapes(model: Model, geometry: Geometry, box: Floats) -> list[Shape]:
     """Return the shape of the kernel, if it has one, and then those of the terms of a sum."""
     require_complete(model, geometry)
-    kernels = [model.kernel, *(term for term in model.kernel.terms if term is not model.kernel)]
+    whole = model._levels.kernel
+    kernels = [whole, *(term for term in whole.terms if term is not whole)]
     metrics, sides = [dominant_metric(one, geometry) for one in kernels], np.ptp(box, axis=0)
     return [shape_of(metric, sides, "from a model") for metric in metrics if metric is not None]
 

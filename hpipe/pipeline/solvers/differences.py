@@ -49,7 +49,7 @@ def _size(parameter: Parameter, units: Units) -> float:
     if parameter.kind.signed:
         return units.of(parameter)
     if parameter.kind == NUGGET:
-        variance = sum(term.variance or 0.0 for term in units.model.kernel.terms)
+        variance = sum(term.variance or 0.0 for term in units.model._levels.kernel.terms)
         return max(parameter.value or 0.0, 1e-5 * variance)
     return abs(parameter.value or 1.0)
 

@@ -6,18 +6,18 @@ from collections import OrderedDict
 
 import numpy as np
 
+from hpipe.arrays import Floats
 from hpipe.engine.contraction import Slopes
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.kernels import JITTER
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.model.gradient import Derivatives, chain_rule
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model
 from hpipe.model.parameters.tree import Gradient
+from hpipe.model.varying.variations import Role
 from hpipe.pipeline.solvers.objective import Objective
-from hpipe.pipeline.solvers.problems import Posed, covariates_of
+from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
-from hpipe.store.manifest import Header
 from hpipe.tree.tree import INNER
 
 
@@ -32,12 +32,13 @@ def total_gradient(*shares: Outcome[Gradient]) -> Gradient:
 
 def differentiate(at: Visit, objective: Objective, solution: Solution) -> Outcome[Gradient]:
     """Return a part's share of the gradient, and send its children their posteriors."""
-    model, header, r = at.one.model, at.ref.header, len(at.one.replicates)
+    model, header, r = at.one.model._levels, at.ref.header, len(at.one.replicates)
     posed = at.pose(objective.mixing(solution, r), derivatives=True)
     factors = [factor for term in model.kernel.terms for factor in term._factors]
     directions = any(isinstance(factor.range, tuple) for factor in factors)
     slopes, posteriors = posed.tree_problem.gradient(at.given, r, directions=directions)
-    by_nugget, by_log_sd, by_jitter = _noise_gradient(posed, model, header, slopes, r)
+    by_nuggets, by_factors, by_jitter = _noise_gradient(posed, slopes, r)
+    local, rows = posed.local, posed.rows[posed.first_own :]
     python = answer_of(posed.kernel.handle)
     derivatives = Derivatives(
         variances=slopes.variances,
@@ -45,16 +46,17 @@ def differentiate(at: Visit, objective: Objective, solution: Solution) -> Outcom
         stretches=slopes.stretches,
         direct=python.slopes if python else {},
         total_variance=JITTER * by_jitter,
-        nugget=by_nugget,
-        log_sd=by_log_sd,
+        nugget=float(by_nuggets @ local.noise_factors[rows]),
     )
-    return outcome(chain_rule(model, header.geometry, derivatives), *posteriors)
+    gradient = chain_rule(model, header.geometry, derivatives)
+    if at.one.model._variations:
+        by_row = {Role.FIELD: by_factors, Role.NOISE: by_nuggets * local.nugget[rows]}
+        gradient |= local.gradient(rows, by_row, slopes.local, objective.fields)
+    return outcome(gradient, *posteriors)
 
 
-def _noise_gradient(
-    posed: Posed, model: Model, header: Header, slopes: Slopes, r: int
-) -> tuple[float, list[float], float]:
-    """Return the derivatives in the nugget and log_sd, and that in the jitter.
+def _noise_gradient(posed: Posed, slopes: Slopes, r: int) -> tuple[Floats, Floats, float]:
+    """Return the derivatives in each own row's nugget and log s(x), and that in the jitter.
 
     An observation's noise has the derivative ½(α² - r·K⁻¹ᵢᵢ), with α = K⁻¹y. On a landmark
     the jitter is taken out of the noise, unless that would bring the noise under its floor.
@@ -72,11 +74,8 @@ def _noise_gradient(
     weights, diagonal = pooled.unpool(slopes.weights, slopes.precisions)
     by_row = ((weights**2).sum(axis=1) - r * diagonal) / 2
     by_row -= pooled.shares**2 * (by_point * floored)[pooled.points]
-    by_nugget = float((by_row / posed.factors**2)[own].sum())
-    by_slopes = []
-    if model.log_sd:
-        counted = 1.0 if pooled.counted is None else pooled.counted
-        by_log_sd = (weights * posed.table).sum(axis=1) - 2 * posed.noise * by_row - r * counted
-        sums = by_log_sd[own] @ covariates_of(posed.part.rows[posed.rows[own]], header)
-        by_slopes = [sums[header.covariates.index(name)] for name, _ in model.log_sd]
-    return by_nugget, by_slopes, float(by_jitter)
+    counted = 1.0 if pooled.counted is None else pooled.counted
+    by_factors = (
+        np.einsum("ij,ij->i", weights, posed.table) - 2 * posed.noise * by_row - r * counted
+    )
+    return (by_row / posed.factors**2)[own], by_factors[own], float(by_jitter)

@@ -52,7 +52,7 @@ class HodlrSolver:
         return "anywhere" if needs_workers(manifest.n_sites) else "threads"
 
     def problem(self, posed: Posed) -> HodlrProblem:
-        header, kernel = posed.header, posed.one.model.kernel
+        header, kernel = posed.header, posed.one.model._levels.kernel
         make_kernel = functools.partial(covariance_of, kernel, header.geometry, header.origin)
         places = header.shape.planned(posed.part.tree.points)
         return HodlrProblem(make_kernel, posed.kernel, posed.data, places, self.tolerance)

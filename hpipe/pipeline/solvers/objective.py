@@ -16,6 +16,8 @@ class Objective:
     reml: bool = False
     #: Whether the whole covariance is multiplied by the factor that maximises the likelihood.
     profiled: bool = False
+    #: Whether the gradient also has, for each smooth field, an array over its coefficients.
+    fields: bool = False
 
     def scale(self, solution: Solution) -> float:
         return max(solution.square / solution.freedom(self.reml), 1e-300) if self.profiled else 1.0

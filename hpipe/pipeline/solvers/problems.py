@@ -14,14 +14,13 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data
-from hpipe.engine.kernels import covariance_of, scaled
 from hpipe.engine.problem import Message, TreeProblem
 from hpipe.engine.repeats import Pooled, pool
-from hpipe.errors import NumericalError
 from hpipe.model.mean import Design, Sums, design_of
 from hpipe.model.model import Model, cycle_column
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.interface import Problem, Solver
+from hpipe.pipeline.solvers.local import Local, kernel_of
 from hpipe.store.manifest import Header
 from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, Readable
 
@@ -50,19 +49,6 @@ def covariates_of(rows: Floats, header: Header) -> Floats:
     return rows[:, FIXED_COLUMNS : FIXED_COLUMNS + len(header.covariates)]
 
 
-def sd_factor(model: Model, header: Header, covariates: Floats) -> Floats:
-    """Return s(x), by which the model multiplies the field."""
-    if not model.log_sd:
-        return np.ones(len(covariates))
-    slopes = dict(model.log_sd)
-    exponent = covariates @ np.array([slopes.get(name, 0.0) for name in header.covariates])
-    if np.abs(exponent).max(initial=0.0) > 40:
-        raise NumericalError(
-            "log_sd makes the standard deviation overflow. Centre and scale its covariates."
-        )
-    return np.asarray(np.exp(exponent))
-
-
 @dataclass(frozen=True)
 class Posed:
     """A part's kernel and data, and how they came from its observed rows."""
@@ -70,6 +56,8 @@ class Posed:
     one: Pass
     header: Header
     part: Part
+    #: What varies, at all of the part's points and rows.
+    local: Local
     kernel: Covariance
     data: Data
     #: The messages of the part's children.
@@ -159,19 +147,20 @@ def pose(
     regressors = design.regressors(
         tree.points[points] if design.needs_points else covariates, covariates
     )
-    factors = sd_factor(model, header, covariates)
+    local = Local(model, header, tree.points, covariates_of(part.rows, header), part.point_of_row)
+    factors = local.factors[kept]
     table = np.empty((len(rows), design.width + len(one.replicates)))
     table[:, : design.width] = regressors
     np.subtract(values[:, list(one.replicates)][kept], design.offset, out=table[:, design.width :])
-    if model.log_sd:
+    if model._variations:
         table /= factors[:, None]
     if mixing is not None:
         table, children = table @ mixing, [child.mixed(mixing) for child in children]
-    noise = ((model.nugget or 0.0) + part.rows[kept, ERROR] ** 2) / factors**2
+    noise = (local.nugget[kept] + part.rows[kept, ERROR] ** 2) / factors**2
     pooled = pool(len(tree.points), points, table, noise)
 
-    kernel = covariance_of(model.kernel, header.geometry, header.origin, derivatives=derivatives)
-    data = Data(scaled(kernel, tree.points, header.origin), pooled.columns, pooled.noise)
+    kernel = kernel_of(model, header, derivatives=derivatives)
+    data = Data(local.scaled(kernel), pooled.columns, pooled.noise)
     first_own = int(np.searchsorted(rows, part.first_own_row))
     by_row = (rows, first_own, regressors, factors, table, noise)
-    return Posed(one, header, part, kernel, data, children, pooled, *by_row)
+    return Posed(one, header, part, local, kernel, data, children, pooled, *by_row)

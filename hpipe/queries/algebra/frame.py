@@ -62,6 +62,8 @@ def place(frame: Frame, kernel: Covariance, query: Query, side: int, given: Floa
         for k in range(d):
             spot += kernel.metrics[axis, k] * (rows[side, k] - frame.origin[k])
         query.spots[axis, side] = spot
+    for axis in range(len(kernel.metrics), len(query.spots)):  # the point's own sds and ranges
+        query.spots[axis, side] = given[i, width - len(query.spots) + axis]
     for j in range(len(frame.constants)):
         query.columns[side, j], query.sums[side, j] = frame.constants[j], 0.0
     for k in range(d + width):

@@ -76,8 +76,10 @@ def setting_of(
 ) -> Setting:
     """Read the observations and targets into memory, and lay out the curves."""
     manifest, header = store.manifest, store.manifest.header
-    if manifest.n_replicates > 1 or model.log_sd:
-        raise ModelError("gibbs takes one replicate, and no log_sd. Select one, or use mcmc.")
+    if manifest.n_replicates > 1 or model._variations:
+        raise ModelError(
+            "gibbs takes one replicate, and no log_sd or Varying. Select one, or use mcmc."
+        )
     if model.nugget == 0 and not manifest.has_error:
         raise ModelError("gibbs needs noise. Give a positive nugget, or leave it out.")
     if not isinstance(priors := priors or {}, Mapping):

@@ -1,0 +1,1 @@
+"""Estimating the smooth field of each Varying, and how smooth it is."""
