@@ -59,6 +59,15 @@ def score_lines(validated: xr.Dataset) -> str:
     )
 
 
+def regional_verdict(validated: xr.Dataset) -> str:
+    """Return some sentences on whether the coverage is even."""
+    from hpipe.plots.checks import regions_in, thinned
+
+    return str(
+        regions_in(thinned(validated)) or "The sites have no coordinates to map coverage by."
+    )
+
+
 def values_of(name: str, span: Any) -> list[float]:
     """Return a list of numbers, "a,b,c", "first:last:count" or "first:last:count:log" as a list."""
     try:

@@ -10,7 +10,7 @@ from typing import Any
 import hpipe
 from hpipe.cli import analyses, steps
 from hpipe.cli.targets import targets_from
-from hpipe.errors import HpipeError
+from hpipe.errors import HpipeError, choices
 from hpipe.model.model import Model
 from hpipe.model.notation import kernel_from, kernel_named, keys_of, tables_in
 from hpipe.pipeline import memory
@@ -20,6 +20,9 @@ from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
 from hpipe.store.store import mark_of
 from hpipe.writers.formats import check_suffix
+
+#: A validation of fewer bytes is computed once, for both its scores and its regions.
+_WORTH_KEEPING = 2e8
 
 
 def _computing(options: Namespace) -> AbstractContextManager[None]:
@@ -160,6 +163,7 @@ def _model_to_fit(options: Namespace) -> Model:
             or options.mean
             or options.cycle
             or options.anisotropic
+            or options.varying is not None
             or options.nugget is not None
         ):
             raise HpipeError("--model is the whole model. Leave out the options that describe one.")
@@ -179,7 +183,22 @@ def _model_to_fit(options: Namespace) -> Model:
         if len(factors) == 1 or kernel_named(factor["type"])._dimension_limit > 1:
             factor["anisotropic"] = options.anisotropic
     mean = _number_or_name(options.mean or "constant")
-    return Model(kernel_from(terms), options.nugget, mean, cycles=options.cycle or ())
+    whole = {"nugget": options.nugget}
+    for name, covariates in _varying(options.varying).items():
+        for table in [whole] if name == "nugget" else [term["factors"][0] for term in terms]:
+            table[name] = hpipe.Varying(covariates, level=table.get(name))
+    return Model(kernel_from(terms), whole["nugget"], mean, cycles=options.cycle or ())
+
+
+def _varying(given: list[str] | None) -> dict[str, list[str]]:
+    """Return the covariates of each parameter that is to vary. None named means all three."""
+    names, found = ("variance", "range", "nugget"), {}
+    for text in [] if given is None else given or names:
+        name, _, covariates = text.partition("=")
+        if name not in names:
+            raise HpipeError(f"--varying has {name!r}, which cannot vary. {choices(name, names)}")
+        found[name] = covariates.split(",") if covariates else []
+    return found
 
 
 def fit(options: Namespace) -> None:
@@ -230,11 +249,11 @@ def validate(options: Namespace) -> None:
         if options.accuracy:
             print(hpipe.accuracy(model, obs).to_string(float_format="{:.3g}".format))
         else:
-            print(
-                analyses.score_lines(
-                    analyses.validate(model, obs, options.out, options.overwrite, **given)
-                )
-            )
+            result = analyses.validate(model, obs, options.out, options.overwrite, **given)
+            if result.nbytes < _WORTH_KEEPING:
+                result = result.persist()
+            print(analyses.score_lines(result))
+            steps.say(analyses.regional_verdict(result))
 
 
 def sweep(options: Namespace) -> None:

@@ -180,6 +180,13 @@ def _model_options(add: Any) -> None:
     for name in ("variance", "range", "nu", "power", "alpha", "period", "nugget"):
         add(f"--{name}", type=float, metavar="X", help=f"fix the {name}")
     add("--anisotropic", action="store_true", help="estimate a range for each axis, and an angle")
+    add(
+        "--varying",
+        nargs="*",
+        metavar="NAME",
+        help="let the variance, range and nugget vary from place to place, or only those named; "
+        "variance=elevation adds a covariate",
+    )
     add("--mean", metavar="M", help="constant (default), linear, or a known number")
     add(
         "--cycle",

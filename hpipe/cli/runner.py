@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,9 @@ class _Run:
         )
         self.report.section("Fit", self.model._repr_html_(), summary)
         self.report.picture("The variogram", plots.variogram, self.obs, self.model)
+        if self.model._levels is not self.model:
+            local = hpipe.local_parameters(self.model, self.obs, self.workflow.targets)
+            self.report.picture("The varying parameters", plots.field, local)
         return summary
 
     def loglik(self, **options: Any) -> str:
@@ -128,6 +132,8 @@ class _Run:
             self.model, self.obs, self.paths["validate"], self.overwrite, **options
         )
         self.report.section("Validation", text=(text := analyses.score_lines(result)))
+        steps.say(verdict := analyses.regional_verdict(result))
+        self.report.section("Coverage by region", text=textwrap.fill(verdict, 90))
         self.report.picture("Calibration", plots.calibration, result)
         return text
 

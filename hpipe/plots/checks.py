@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps, ticker
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import TwoSlopeNorm
 from scipy.special import ndtri
 
 from hpipe.errors import DataError
 from hpipe.inference.checks import variogram as empirical
+from hpipe.inference.checks.regions import Regions, regions_of
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.plots.figure import Figure, label_of, plain
+from hpipe.plots.maps import axes_of
 
 _MOST_POINTS = 500_000
 
@@ -80,17 +85,42 @@ def _scale(values: Any) -> str:
     return "log" if values.min() > 0 and values.max() > 8 * values.min() else "linear"
 
 
-def calibration(validated: xr.Dataset) -> Figure:
-    """Plot the standardised errors of `cross_validate`, and how often its intervals cover."""
+def thinned(validated: xr.Dataset) -> xr.Dataset:
+    """Return a result of `cross_validate` in memory, with no more values than a picture needs."""
     if not {"prediction", "sd", "observed"} <= set(validated):
         raise DataError(
             "Calibration needs prediction, sd and observed. Give the result of cross_validate."
         )
     step = int(np.ceil((max(validated["sd"].size, 1) / _MOST_POINTS) ** (1 / validated["sd"].ndim)))
-    some = validated.isel(dict.fromkeys(validated["sd"].dims, slice(None, None, step))).compute()
+    return validated.isel(dict.fromkeys(validated["sd"].dims, slice(None, None, step))).compute()
+
+
+def regions_in(some: xr.Dataset) -> Regions | None:
+    """Return the coverage by region of a thinned result, unless it has no coordinates."""
+    try:
+        axes = axes_of(some["sd"])
+    except DataError:
+        return None
+    return regions_of(some, axes)
+
+
+def calibration(validated: xr.Dataset) -> Figure:
+    """Plot the standardised errors of `cross_validate`, and how often its intervals cover.
+
+    With 200 values or more, a third panel maps the coverage by region, and a caption judges it.
+    """
+    some = thinned(validated)
+    regions = regions_in(some)
     z = ((some["observed"] - some["prediction"]) / some["sd"].where(some["sd"] > 0)).values.ravel()
-    z, figure = z[np.isfinite(z)], Figure(9, 3.8)
-    left, right = figure.subplots(1, 2)
+    z = z[np.isfinite(z)]
+    if regions and len(regions.counts) > 1:
+        figure = Figure(13, 4.4)
+        left, right, third = figure.subplots(1, 3, width_ratios=(1, 1, 1.4))
+        _draw_regions(third, regions)
+        figure.supxlabel(plain(textwrap.fill(str(regions), 170)), fontsize="medium")
+    else:
+        figure = Figure(9, 3.8)
+        left, right = figure.subplots(1, 2)
     edges, nominal = np.linspace(-5, 5, 51), np.linspace(0, 0.999, 100)
     left.hist(np.clip(z, -4.99, 4.99), edges, density=True, color="0.7")
     left.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), label="standard normal")
@@ -100,3 +130,21 @@ def calibration(validated: xr.Dataset) -> Figure:
     right.plot(nominal, np.searchsorted(np.sort(np.abs(z)), ndtri((1 + nominal) / 2)) / len(z))
     right.set(xlabel="probability of the interval", ylabel="share covered")
     return figure
+
+
+def _draw_regions(ax: Any, regions: Regions) -> None:
+    """Draw a map, or along one axis a row of steps."""
+    label, (low, high) = "share that the 95% interval covers", regions.boxes.transpose(1, 2, 0)
+    if len(regions.axes) == 1:
+        ax.hlines(regions.coverage, low[0], high[0], linewidth=3)
+        ax.axhline(0.95, color="0.5", linestyle="--")
+        ax.set(xlabel=plain(regions.axes[0]), ylabel=label)
+        return
+    corners = np.array([low, [high[0], low[1]], high, [low[0], high[1]]]).transpose(2, 0, 1)
+    boxes = PolyCollection(list(corners), array=regions.coverage, cmap="RdBu", edgecolor="0.6")
+    boxes.set_norm(TwoSlopeNorm(0.95, 0.8, 1.0))
+    ax.add_collection(boxes)
+    ax.margins(0)
+    ax.locator_params("x", nbins=5)
+    ax.set(xlabel=plain(regions.axes[0]), ylabel=plain(regions.axes[1]))
+    ax.figure.colorbar(boxes, ax=ax, label=label, extend="min", ticks=(0.8, 0.9, 0.95, 0.98, 1))

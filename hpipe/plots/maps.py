@@ -90,7 +90,7 @@ def _value_style(values: Any) -> dict[str, Any]:
 
 
 def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -> Figure:
-    """Plot a result of `krige`, `fill` or `simulate`, with the data if they are given.
+    """Plot a result of `krige`, `fill`, `simulate` or `local_parameters`, with any data given.
 
     Of several draws, the first is shown. Of a cube, up to five steps are, from first to last.
     """
@@ -101,6 +101,8 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
     )
     pairs = (["prediction", "sd"], ["filled", "sd"])
     names = next((pair for pair in pairs if set(pair) <= set(result)), list(result.data_vars)[:1])
+    if local := [name for name, one in result.items() if _is_parameter(one)]:
+        names = local
     if not names or not result[names[0]].size:
         raise DataError("There is nothing to plot. Give a result of krige or simulate.")
     axes = _one_layer(result[names[0]])[1]
@@ -110,6 +112,10 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
         shown = rows[0].pop("data", None)
         return _curve({name: one for name, (one, _) in rows[0].items()}, axes[0], shown)
     return _maps(rows, str(names[0]))
+
+
+def _is_parameter(field: xr.DataArray) -> bool:
+    return field.attrs.get("long_name") in ("local variance", "local range", "local nugget")
 
 
 def _steps(field: xr.DataArray, axes: list[str]) -> list[dict[Any, slice]]:
@@ -160,7 +166,8 @@ def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
     for ax, (name, one, its_axes) in zip(grid, panels, strict=True):
         title = f"{name} at {one.attrs['step']}" if one.attrs.get("step") else name
         ax.set(title=plain(title), facecolor="0.8")
-        artist = draw_field(ax, one, its_axes, **(spread if name == "sd" else style))
+        own = {"norm": "log"} if _is_parameter(one) else spread if name == "sd" else style
+        artist = draw_field(ax, one, its_axes, **own)
         figure.colorbar(
             artist,
             ax=ax,
@@ -183,6 +190,10 @@ def _curve(panels: dict[str, xr.DataArray], axis: str, data: Layer | None) -> Fi
     if data is not None:
         ax.plot(data[0][data[1][0]], data[0], ".", color="0.25", markersize=2, label="data")
     ax.plot(x, y, linewidth=1, label=name)
+    if _is_parameter(line):
+        ax.set_yscale("log")
+        for other in list(panels)[1:]:
+            ax.plot(x, panels[other].values[order], linewidth=1, label=other)
     ax.set(xlabel=label_of(line[axis]), ylabel=label_of(line, "value"))
     ax.legend()
     return figure
