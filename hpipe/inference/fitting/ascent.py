@@ -10,12 +10,14 @@ import numpy as np
 from hpipe.inference.fitting import optimise
 from hpipe.inference.fitting.search import TOLERANCE, Surface, Top, search
 from hpipe.inference.fitting.space import Space
-from hpipe.inference.fitting.summits import Scout, Summit, point_in
+from hpipe.inference.fitting.summits import Scout, Summit, point_in, values_on
 from hpipe.inference.fitting.sums import Growth
 from hpipe.model.parameters.tree import Path
 
 #: A smaller sum is no rival if the pilot puts it lower by this much for each site.
 _OUT_OF_REACH = 0.05
+#: It is given up once so many times its expected gain would leave it short.
+_HOPE = 3
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,16 @@ class Ascent:
 
     def _above(self, rival: Summit, height: float) -> Summit | None:
         """Return a smaller sum's top on all the data, if that is higher than this."""
-        at = self.whole.surface(rival.space)(rival.point)
-        gain = optimise.gain_left(at, rival.curvature, rival.space.bounds()) if at else 0.0
-        if at is None or at.value + 3 * gain < height + TOLERANCE:
-            return None
-        top = self.whole.climbed(rival, resume=True)
-        return top if top.height > height + TOLERANCE else None
+        surface, bounds = self.whole.surface(rival.space), rival.space.bounds()
+        at, curvature = surface(rival.point), rival.curvature
+        while at is not None:
+            if at.value + _HOPE * optimise.gain_left(at, curvature, bounds) < height + TOLERANCE:
+                return None
+            last, (at, curvature) = at, optimise.climb(surface, at, curvature, bounds, TOLERANCE, 3)
+            if at.value < last.value + TOLERANCE:
+                found = Summit(rival.space, values_on(surface, at), at.value, curvature)
+                return found if at.value > height + TOLERANCE else None
+        return None
 
     def _from(self, starts: list[Summit]) -> tuple[Surface, Top]:
         """Search from the first start at which the likelihood can be had."""
