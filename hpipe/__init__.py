@@ -24,11 +24,10 @@ if TYPE_CHECKING:
     from hpipe.inference.fitting.fit import fit
     from hpipe.inference.fitting.summary import Fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
-    from hpipe.model.direct import Custom
-    from hpipe.model.lowrank import FIC, Basis
-    from hpipe.model.model import Model
-    from hpipe.model.spacetime import Gneiting, Periodic, QuasiPeriodic
-    from hpipe.model.stationary import (
+    from hpipe.model.kernels.direct import Custom
+    from hpipe.model.kernels.lowrank import FIC, Basis
+    from hpipe.model.kernels.spacetime import Gneiting, Periodic, QuasiPeriodic
+    from hpipe.model.kernels.stationary import (
         Exponential,
         Matern,
         PoweredExponential,
@@ -37,6 +36,7 @@ if TYPE_CHECKING:
         SquaredExponential,
         Wendland,
     )
+    from hpipe.model.model import Model
     from hpipe.model.varying.varying import Varying
     from hpipe.operators.covariance import covariance
     from hpipe.operators.function import hodlr_matrix

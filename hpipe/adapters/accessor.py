@@ -12,8 +12,8 @@ import xarray as xr
 
 from hpipe.errors import DataError, HpipeWarning, ModelError, choices
 from hpipe.inference.fitting.fit import Fit, completed, fit
+from hpipe.model.kernels.stationary import Matern
 from hpipe.model.model import Model
-from hpipe.model.stationary import Matern
 from hpipe.pipeline.blocks import NO_VALUE
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.filling import fill

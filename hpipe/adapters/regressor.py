@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hpipe.inference.fitting.fit import completed
+from hpipe.model.kernels.stationary import Matern
 from hpipe.model.model import Model
-from hpipe.model.stationary import Matern
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.predict.kriging import krige
 from hpipe.pipeline.prepare.prepare import prepare

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data, factorize, gather_given, gather_used
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.layout import PIVOT, ROOT, SHIFT, UPPER, VALUES, WHITE, Work, view
 from hpipe.engine.primitives.blas import cross_product, product
 from hpipe.engine.primitives.dense import assign, solve, solve_transposed

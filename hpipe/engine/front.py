@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.layout import POINTS, ROOT, UPPER, Work, view
 from hpipe.engine.primitives.blas import cross_product
 from hpipe.engine.primitives.dense import cholesky, solve_transposed, update_upper

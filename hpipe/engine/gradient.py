@@ -14,10 +14,10 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats
-from hpipe.engine.contraction import Slopes, contract
-from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import descend
 from hpipe.engine.front import Data, gather_own, gather_used, latent_noise
+from hpipe.engine.kernel.contraction import Slopes, contract
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.layout import (
     MEAN,
     PACKED,

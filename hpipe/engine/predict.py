@@ -11,9 +11,9 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, fill
 from hpipe.engine.downward import descend
 from hpipe.engine.front import Data, factorize, gather_own, gather_used, whiten
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.layout import (
     BATCH,
     MEAN,

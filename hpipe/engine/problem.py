@@ -9,14 +9,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.contraction import Slopes, zero_slopes
-from hpipe.engine.covariance import Covariance
 from hpipe.engine.downward import downward_pass, factors_in, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
 from hpipe.engine.halos import own_and_halo
-from hpipe.engine.kernels import is_stationary, prior_variance
+from hpipe.engine.kernel.contraction import Slopes, zero_slopes
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.translation import is_stationary, prior_variance
 from hpipe.engine.layout import (
     LOAD,
     MEAN,

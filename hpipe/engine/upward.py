@@ -13,8 +13,8 @@ from __future__ import annotations
 import math
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data, factorize, gather_own, gather_used, latent_noise
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.layout import (
     LOAD,
     MESSAGE,

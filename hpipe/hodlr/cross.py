@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.primitives.blas import cross_product
 from hpipe.engine.primitives.dense import assign
 from hpipe.engine.primitives.simd import (

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance
-from hpipe.engine.kernels import is_compact
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.translation import is_compact
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED
 from hpipe.engine.primitives.workspace import workspace

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.primitives.blas import cross_product, product
 from hpipe.engine.primitives.dense import assign_transposed
 from hpipe.engine.primitives.views import block

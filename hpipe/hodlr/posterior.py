@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.kernels import JITTER
+from hpipe.engine.kernel.translation import JITTER
 from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED
 from hpipe.hodlr.matrix import Factor, Matrix
 

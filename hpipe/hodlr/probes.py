@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.primitives.blas import cross_product
 from hpipe.engine.primitives.views import block
 from hpipe.jit import compiled

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, block_between
 from hpipe.engine.front import NOISE_FLOOR, Data
-from hpipe.engine.kernels import prior_variance
+from hpipe.engine.kernel.covariance import Covariance, block_between
+from hpipe.engine.kernel.translation import prior_variance
 from hpipe.engine.primitives.factors import INVERSE
 from hpipe.engine.problem import Factors, Message, Posterior
 from hpipe.hodlr.conditioning import condition

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
+from hpipe.model.kernels.terms import Term
 from hpipe.model.metric import metric_gradient
 from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.kinds import COEFFICIENTS

@@ -15,7 +15,7 @@ from hpipe.errors import ModelError
 from hpipe.model.geometry import Geometry
 
 if TYPE_CHECKING:
-    from hpipe.model.kernels import Term
+    from hpipe.model.kernels.terms import Term
 
 #: Each angle turns one axis towards another, from where the turns before it left them.
 #: GSLIB's azimuth starts with the first axis a quarter turn on, at north, and runs clockwise.

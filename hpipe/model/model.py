@@ -19,7 +19,7 @@ from hpipe.files import check_version, local_path, parse_json, read_text, write_
 from hpipe.model.axes import subspace, time_axis
 from hpipe.model.checks import finite, positive
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import NAMED_KERNELS, Kernel
+from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel
 from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
 from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET, Kind
 from hpipe.model.parameters.names import field_in, name_of, paths_by_name

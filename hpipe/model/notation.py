@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from hpipe.errors import ModelError, choices
-from hpipe.model import spacetime
-from hpipe.model.kernels import NAMED_KERNELS, Kernel, Product, Term
-from hpipe.model.lowrank import FIC
+from hpipe.model.kernels import spacetime
+from hpipe.model.kernels.lowrank import FIC
+from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel, Product, Term
 from hpipe.model.varying.varying import written
 
 _PRODUCT = "product"

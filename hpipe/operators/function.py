@@ -11,8 +11,8 @@ import numpy as np
 
 from hpipe import limits
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
-from hpipe.engine.kernels import answered_by
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.translation import answered_by
 from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED
 from hpipe.errors import DataError, ModelError, NumericalError
 from hpipe.hodlr.general import Inverse

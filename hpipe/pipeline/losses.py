@@ -14,8 +14,8 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import NumericalError
 from hpipe.model.geometry import EARTH_RADIUS_KM
+from hpipe.model.kernels.spacetime import Cyclic
 from hpipe.model.model import Model, parameters_of
-from hpipe.model.spacetime import Cyclic
 from hpipe.pipeline.prepare.buckets import rows_of
 from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass

@@ -22,8 +22,8 @@ from hpipe.engine.gradient import gradient_pass
 from hpipe.engine.upward import upward_pass
 from hpipe.jit.cache import is_wanted
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.stationary import Exponential
 from hpipe.model.model import Model
-from hpipe.model.stationary import Exponential
 from hpipe.pipeline.solvers.problems import Pass, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.store.manifest import Header

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.kernels import covariance_of, scaled
+from hpipe.engine.kernel.translation import covariance_of, scaled
 from hpipe.engine.repeats import gram_of
 from hpipe.errors import ModelError, NumericalError
-from hpipe.model.kernels import Term
-from hpipe.model.lowrank import LowRank
+from hpipe.model.kernels.lowrank import LowRank
+from hpipe.model.kernels.terms import Term
 from hpipe.model.mean import Sums, solve
 from hpipe.model.model import Model
 from hpipe.pipeline.memory import require

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance
-from hpipe.engine.kernels import covariance_of
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.translation import covariance_of
 from hpipe.errors import DataError
-from hpipe.model.kernels import Kernel
-from hpipe.model.lowrank import LowRank
+from hpipe.model.kernels.lowrank import LowRank
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.mean import Design, Solution
 from hpipe.model.model import Model, to_document
 from hpipe.pipeline.solvers.local import Local, kernel_of

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.engine.covariance import block_between
 from hpipe.engine.front import Data
-from hpipe.engine.kernels import covariance_of, prior_variance, scaled
+from hpipe.engine.kernel.covariance import block_between
+from hpipe.engine.kernel.translation import covariance_of, prior_variance, scaled
 from hpipe.pipeline.solvers.problems import Pass, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
 from tests import oracle

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import hpipe
 from hpipe import Exponential, Gneiting, Matern, Model, Periodic
 from hpipe.cli.main import main
-from hpipe.model.evaluation import block_of, dominant_metric
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.evaluation import block_of, dominant_metric
 from hpipe.model.model import from_document, parameters_of, to_document
 from tests import oracle
 from tests.named import parameters

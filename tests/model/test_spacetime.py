@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.model.evaluation import block_of
+from hpipe.model.kernels.evaluation import block_of
 from tests import oracle
 from tests.examples import SEPARATORS
 from tests.named import parameters, with_parameters

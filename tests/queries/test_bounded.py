@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.engine.kernels import covariance_of
+from hpipe.engine.kernel.translation import covariance_of
 from hpipe.jit import entry
 from hpipe.model.geometry import Geometry
 from hpipe.queries.algebra.sites import bound_kernel, site_tree

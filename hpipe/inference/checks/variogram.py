@@ -17,7 +17,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.inference.fitting.pilot import compact_blocks
 from hpipe.model.checks import whole
-from hpipe.model.evaluation import block_of
+from hpipe.model.kernels.evaluation import block_of
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows

@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 
 from hpipe.inference.fitting.space import Space, space_of
 from hpipe.inference.fitting.summits import Scout, Summit, Values
-from hpipe.model.kernels import Sum
+from hpipe.model.kernels.terms import Sum
 from hpipe.model.parameters.kinds import RANGE, VARIANCE
 from hpipe.model.parameters.tree import KERNEL, Path
 

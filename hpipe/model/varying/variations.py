@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Product, Sum, Term
+from hpipe.model.kernels.terms import Product, Sum, Term
 from hpipe.model.parameters.kinds import COEFFICIENTS
 from hpipe.model.parameters.tree import KERNEL, Parameter, Parameters, Path, Step
 from hpipe.model.varying.lattice import SmoothField

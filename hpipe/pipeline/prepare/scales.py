@@ -10,8 +10,8 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import positive
-from hpipe.model.evaluation import dominant_metric
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.evaluation import dominant_metric
 from hpipe.model.model import Model, require_complete
 from hpipe.tree.shape import Shape, shape_of
 

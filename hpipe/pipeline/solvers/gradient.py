@@ -7,9 +7,9 @@ from collections import OrderedDict
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.contraction import Slopes
 from hpipe.engine.front import NOISE_FLOOR
-from hpipe.engine.kernels import JITTER
+from hpipe.engine.kernel.contraction import Slopes
+from hpipe.engine.kernel.translation import JITTER
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.model.gradient import Derivatives, chain_rule
 from hpipe.model.mean import Solution

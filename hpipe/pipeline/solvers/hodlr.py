@@ -12,7 +12,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.kernels import covariance_of
+from hpipe.engine.kernel.translation import covariance_of
 from hpipe.engine.repeats import gram_of
 from hpipe.engine.square_root import SquareRoot
 from hpipe.hodlr.matrix import (

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
-from hpipe.engine.kernels import covariance_of, scaled
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.translation import covariance_of, scaled
 from hpipe.errors import ModelError, NumericalError, choices
 from hpipe.model.model import Model
 from hpipe.model.parameters.names import name_of

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
 from hpipe.engine.front import Data
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.problem import Message, TreeProblem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.model.mean import Design, Sums, design_of

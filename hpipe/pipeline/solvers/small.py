@@ -14,9 +14,9 @@ from dask.task_spec import TaskRef
 from scipy.linalg import blas, lapack
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.contraction import Slopes, zero_slopes
-from hpipe.engine.covariance import CHAIN, FIRST, HOW, LAST, SHAPE, SHAPES, SLOPE, VALUE
-from hpipe.engine.kernels import prior_variance
+from hpipe.engine.kernel.contraction import Slopes, zero_slopes
+from hpipe.engine.kernel.covariance import CHAIN, FIRST, HOW, LAST, SHAPE, SHAPES, SLOPE, VALUE
+from hpipe.engine.kernel.translation import prior_variance
 from hpipe.engine.primitives.callback import ADD, WEIGH, answer_of
 from hpipe.engine.primitives.lookup import Places
 from hpipe.engine.problem import Factors, Message, Posterior, TreeProblem, singular

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import Covariance
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.jit import compiled
 from hpipe.model.geometry import on_sphere
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance, fill
+from hpipe.engine.kernel.covariance import Covariance, fill
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store, total
 from hpipe.engine.primitives.views import block, matrix, room
 from hpipe.jit import compiled, entry

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import Covariance
+from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.primitives.simd import WIDTH, store
 from hpipe.jit import compiled, entry
 from hpipe.queries.algebra.frame import Query

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.covariance import TABLES, VALUE, Covariance, squared_distances
+from hpipe.engine.kernel.covariance import TABLES, VALUE, Covariance, squared_distances
 from hpipe.engine.primitives.lookup import look_up
 from hpipe.engine.primitives.simd import WIDTH, load, splat, store
 from hpipe.jit import compiled, entry
-from hpipe.model.kernels import Kernel
+from hpipe.model.kernels.terms import Kernel
 
 #: The columns of `nodes`. The low child follows its parent, and a leaf's HIGH is -1.
 START, STOP, HIGH, DEPTH = range(4)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.engine.covariance import fill
-from hpipe.engine.kernels import covariance_of
+from hpipe.engine.kernel.covariance import fill
+from hpipe.engine.kernel.translation import covariance_of
 from hpipe.engine.primitives import dense
 from hpipe.engine.primitives.views import block
 from hpipe.model.geometry import Geometry

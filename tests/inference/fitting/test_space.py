@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import hpipe
 from hpipe.inference.fitting.space import space_of
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Kernel
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.parameters.kinds import CORRELATIONS
 from hpipe.model.parameters.names import paths_by_name
 from hpipe.model.parameters.tree import Field

@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 import hpipe
-from hpipe.engine.kernels import JITTER
+from hpipe.engine.kernel.translation import JITTER
 from hpipe.model.geometry import Geometry
 from hpipe.model.model import parameters_of
 from hpipe.model.parameters.kinds import NUGGET

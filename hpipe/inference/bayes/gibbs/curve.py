@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.kernels import covariance_of, scaled
+from hpipe.engine.kernel.translation import covariance_of, scaled
 from hpipe.hodlr.matrix import Factor, Matrix, Source, matrix_of
 from hpipe.hodlr.posterior import jitter_for
 from hpipe.hodlr.problem import both_ways
 from hpipe.inference.bayes.priors import Priors
-from hpipe.model.kernels import Kernel
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.parameters.kinds import VARIANCE, Law
 from hpipe.model.parameters.tree import KERNEL, Path, Step
 

@@ -21,7 +21,7 @@ from hpipe.hodlr.matrix import Factor
 from hpipe.hodlr.posterior import UNSEEN, conditioned
 from hpipe.inference.bayes.gibbs.curve import THE_RANGE, THE_VARIANCE, Curve, Shape, inverse_gamma
 from hpipe.inference.bayes.metropolis import Proposals, peak_of
-from hpipe.model.kernels import Kernel
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.parameters.kinds import RANGE
 
 

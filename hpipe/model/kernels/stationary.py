@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hpipe.arrays import Floats
-from hpipe.model import correlations
 from hpipe.model.checks import whole
-from hpipe.model.correlations import Curve
-from hpipe.model.kernels import Term
+from hpipe.model.kernels import correlations
+from hpipe.model.kernels.correlations import Curve
+from hpipe.model.kernels.terms import Term
 from hpipe.model.parameters.kinds import POWER, SMOOTHNESS, Kind
 from hpipe.model.parameters.tree import parameter
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Kernel, Product, Term
+from hpipe.model.kernels.direct import Direct
+from hpipe.model.kernels.terms import Kernel, Product, Term
 
 
 def block_of(kernel: Kernel, geometry: Geometry, a: Floats, b: Floats) -> Floats:

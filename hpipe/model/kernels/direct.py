@@ -13,13 +13,13 @@ from hpipe.arrays import Floats
 from hpipe.errors import ModelError
 from hpipe.model.axes import checked_axes
 from hpipe.model.checks import finite
-from hpipe.model.correlations import Lookup
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
+from hpipe.model.kernels.correlations import Lookup
+from hpipe.model.kernels.spacetime import QuasiPeriodic
+from hpipe.model.kernels.stationary import Matern, PoweredExponential, RationalQuadratic
+from hpipe.model.kernels.terms import Term
 from hpipe.model.parameters.kinds import POSITIVE, VARIANCE
 from hpipe.model.parameters.tree import Field, declared
-from hpipe.model.spacetime import QuasiPeriodic
-from hpipe.model.stationary import Matern, PoweredExponential, RationalQuadratic
 
 
 class Direct(Term):

@@ -13,8 +13,8 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
 from hpipe.model.axes import Subspace, checked_axes, subspace
-from hpipe.model.correlations import Curve, Lookup
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.correlations import Curve, Lookup
 from hpipe.model.metric import has_angle, metric, range_of_axes, ranges_of
 from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE, Kind
 from hpipe.model.parameters.tree import Field, Node, declared, parameter

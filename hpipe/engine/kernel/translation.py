@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.chains import MOST_LOOKUPS, contract_chain, fill_chain
-from hpipe.engine.contraction import zero_slopes
-from hpipe.engine.covariance import (
+from hpipe.engine.kernel.chains import MOST_LOOKUPS, contract_chain, fill_chain
+from hpipe.engine.kernel.contraction import zero_slopes
+from hpipe.engine.kernel.covariance import (
     CHAIN,
     END,
     FIRST,
@@ -30,17 +30,17 @@ from hpipe.engine.covariance import (
     WRAPS,
     Covariance,
 )
+from hpipe.engine.kernel.python_terms import DirectTerms
 from hpipe.engine.primitives.callback import Answer, answer_of, register
 from hpipe.engine.primitives.lookup import PIECES, sample_distances, tabulate
 from hpipe.engine.primitives.simd import WIDTH
 from hpipe.engine.primitives.workspace import aligned
-from hpipe.engine.python_terms import DirectTerms
 from hpipe.errors import ModelError
 from hpipe.jit import address_of
-from hpipe.model.correlations import Curve, Lookup
-from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Kernel
+from hpipe.model.kernels.correlations import Curve, Lookup
+from hpipe.model.kernels.direct import Direct
+from hpipe.model.kernels.terms import Kernel
 
 #: Each landmark carries this share of the variance as white noise, taken out of its nugget.
 #: 1e-10 makes the likelihood of very smooth kernels noisy, and 1e-6 costs accuracy.

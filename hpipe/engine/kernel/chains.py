@@ -13,8 +13,8 @@ walk is compiled twice. The work is done on a *strip*: one point against up to Q
 from __future__ import annotations
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.contraction import Slopes, add_directions
-from hpipe.engine.covariance import (
+from hpipe.engine.kernel.contraction import Slopes, add_directions
+from hpipe.engine.kernel.covariance import (
     END,
     FIRST,
     LAST,

@@ -8,8 +8,8 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.primitives.callback import ADD, WEIGH
-from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.direct import Direct
 
 _STRIP = 512
 

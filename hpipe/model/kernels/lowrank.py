@@ -13,9 +13,9 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
 from hpipe.model.axes import checked_axes
-from hpipe.model.direct import Direct
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
+from hpipe.model.kernels.direct import Direct
+from hpipe.model.kernels.terms import Term
 from hpipe.model.parameters.kinds import VARIANCE
 from hpipe.model.parameters.tree import Field, Node
 from hpipe.model.varying.varying import Varying

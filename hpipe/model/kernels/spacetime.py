@@ -11,11 +11,11 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError
-from hpipe.model import correlations
 from hpipe.model.axes import Subspace, axis_named, subspace, time_axis
-from hpipe.model.correlations import Lookup
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels import Term
+from hpipe.model.kernels import correlations
+from hpipe.model.kernels.correlations import Lookup
+from hpipe.model.kernels.terms import Term
 from hpipe.model.parameters.kinds import PERIOD, POSITIVE, POWER, RANGE, SMOOTHNESS, share_up_to
 from hpipe.model.parameters.tree import Field, Node, parameter
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.covariance import (
+from hpipe.engine.kernel.covariance import (
     CHAIN,
     FIRST,
     HOW,

@@ -1,0 +1,1 @@
+"""A kernel as compiled code evaluates it: blocks of its matrix, and their derivatives."""

@@ -1,0 +1,1 @@
+"""The covariance functions, and their sums and products."""
