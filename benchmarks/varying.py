@@ -87,6 +87,7 @@ def rain(options):
         for name, model in models("linear", anisotropic=True).items():
             found = predicted(hpipe.fit(model, obs).model, obs, test)
             rows[-1][name] = hpipe.scores(found, test["value"].values)["crps"]
+        print(f"split {split}: CRPS", *(f"{one:.4f}" for one in rows[-1].values()), flush=True)
     crps = pd.DataFrame(rows)
     wins = (crps["varying"] < crps["stationary"]).sum()
     print(f"mean CRPS\n{crps.mean().to_string()}\nvarying is better in {wins} of {len(crps)}")

@@ -17,7 +17,7 @@ from hpipe.store.parts import FIXED_COLUMNS, PartRef
 from hpipe.store.store import Store
 
 #: A finest cell has about so many values, and there are at most so many cells.
-_VALUES, _MOST_CELLS = 20, 4000
+_VALUES, _MOST_CELLS = 20, 800
 #: Clustered sites may have cells so many times smaller than evenly spread ones would.
 _FINER = 4
 #: Parts are counted this many to a task.
