@@ -118,7 +118,7 @@ def folder_of(module: str) -> Path:
     versions = (sys.version, numba.__version__, llvmlite.__version__, processor())
     digest = hashlib.sha256(repr(versions).encode())
     for path in sorted(_sources(_file_of(module.removeprefix("hpipe.")), set())):
-        digest.update(path.read_bytes())
+        digest.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
     root = os.environ.get("HPIPE_CACHE") or platformdirs.user_cache_dir("hpipe")
     return Path(root) / digest.hexdigest()[:16]
 

@@ -54,3 +54,11 @@ def test_another_processor_has_its_own_folder(setting, value, compiles, monkeypa
     cache.folder_of.cache_clear()
     cache.processor.cache_clear()
     assert cache.folder_of(__name__) != usual
+
+
+def test_a_module_that_has_moved_has_its_own_folder(tmp_path, monkeypatch):
+    """Compiled code names the modules of its types."""
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    for name in ("before", "after"):
+        (tmp_path / f"{name}.py").write_text("")
+    assert cache.folder_of("hpipe.before") != cache.folder_of("hpipe.after")
