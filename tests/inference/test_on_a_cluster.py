@@ -1,10 +1,12 @@
 """The tests that need workers, together so that they share one cluster."""
 
+import dask
 import pytest
 from numpy.testing import assert_allclose
 
 import hpipe
 from tests.examples import MODEL, SEPARATORS
+from tests.pipeline.test_varying import Case
 
 
 def test_futures_sweeps_and_the_callable(source, client):
@@ -32,3 +34,11 @@ def test_chains_that_have_not_mixed_get_a_warning(rng, client):
             warmup=0,
             ranges=[0.1, 1],
         )
+
+
+def test_a_varying_model_travels(client):
+    case = Case("sum", covariates=False, method=hpipe.Separators(subtree=64))
+    value, slopes = hpipe.loglik(case.model, case.obs, gradient=True)
+    with dask.config.set(scheduler="synchronous"):
+        expected = hpipe.loglik(case.model, case.obs, gradient=True)
+    assert value == pytest.approx(expected[0]) and slopes == pytest.approx(expected[1])

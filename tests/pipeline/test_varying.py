@@ -208,3 +208,29 @@ def test_what_does_not_suit_the_data():
     ]:
         with pytest.raises(hpipe.HpipeError, match=message):
             call(model, obs)
+
+
+@pytest.mark.parametrize("name", ["plane", "sum"])
+def test_many_parts_and_replicates_with_their_own_gaps(name, rng):
+    """Separators this wide are all but exact."""
+    case = Case(name, covariates=False)
+    values = rng.standard_normal((N, 3))
+    values[np.arange(6), np.arange(6) % 3] = np.nan
+    obs = hpipe.prepare((case.sites[:N], values), method=hpipe.Separators(9, 500, subtree=64))
+    assert len(obs._store.manifest.splits) > 1
+    (field, nugget), expected = case.dense(), 0.0
+    kriged = hpipe.krige(case.model, obs, case.sites[N:]).prediction.values
+    for column, found in zip(values.T, kriged, strict=True):
+        seen = np.flatnonzero(np.isfinite(column))
+        matrix = (field + np.diag(nugget))[np.ix_(seen, seen)]
+        expected += varying_oracle.loglik(matrix, column[seen])
+        assert_allclose(found, field[N:, seen] @ np.linalg.solve(matrix, column[seen]), atol=0.01)
+    assert hpipe.loglik(case.model, obs) == pytest.approx(expected, abs=0.05)
+
+    model, one = case.model, case.model._variations[1]
+    slopes = evaluate(model, obs._store, Objective(fields=True), True)[1][one.field_path]
+    step = 1e-5 * rng.standard_normal(len(slopes))
+    up, down = (hpipe.loglik(moved(model, one, way), obs) for way in (step, -step))
+    assert slopes @ step == pytest.approx((up - down) / 2, rel=1e-4)
+    swept = hpipe.sweep(model, obs, over={"nugget": [0.1, 0.2]}).loglik.values
+    assert swept[0] == pytest.approx(hpipe.loglik(model, obs)) != swept[1]
