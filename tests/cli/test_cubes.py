@@ -74,7 +74,8 @@ def test_the_chlorophyll_cube_is_filled(data, tmp_path):
     source, workflow = data / "awkward/olci_north_sea.zarr", Path(__file__).parents[2] / "workflows"
     arguments = [workflow / "olci.toml", "--source", source, "--out", tmp_path]
     assert main(["run", *map(str, arguments)]) == 0
-    found, cube = read_result(tmp_path / "filled.zarr").compute(), xr.open_zarr(source).conc_chl
+    found = read_result(tmp_path / "filled.zarr").compute()
+    cube = xr.open_zarr(source).conc_chl.compute()
     assert found.filled.dims == cube.dims and np.isfinite(found.to_array()).all()
     assert_array_equal(found.filled.where(found.sd == 0), cube)
     beside_data = cube.isnull() & cube.shift(lon=1).notnull()
