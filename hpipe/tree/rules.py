@@ -77,7 +77,7 @@ def rule_for(method: Separators, radius: float, deep: int) -> Rule:
     if deep > 2:
         return flat._replace(
             width=0.64 * width,
-            cap=math.ceil(0.625 * cap),
+            cap=math.ceil(cap * (0.625 if deep == 3 else 0.5)),
             blend=0.8,
             landmarks=1.0,
             leaf_sites=88,

@@ -114,7 +114,7 @@ def test_every_call_agrees_with_the_covariance_operator(method, rng):
     assert average.prediction.item() == pytest.approx(draws.mean().item(), abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:The tree was planned")
+@pytest.mark.filterwarnings("ignore:The tree was planned", "ignore:The approximation loses")
 def test_a_separable_kernel_on_fixed_stations_is_not_singular(rng):
     stations, days = rng.random((15, 2)), np.arange(40.0)
     sites = np.column_stack([np.repeat(stations, 40, axis=0), np.tile(days, 15)])

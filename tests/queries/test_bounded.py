@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import hpipe
 from hpipe.engine.kernel.translation import covariance_of
-from hpipe.jit import entry
 from hpipe.model.geometry import Geometry
 from hpipe.queries.algebra.sites import bound_kernel, site_tree
 from hpipe.queries.algebra.sparse import METHODS
@@ -144,7 +144,7 @@ def test_an_inverse_that_is_too_full_is_refused(rng, monkeypatch):
         assert hpipe.point_predictor(model, obs, tol=1e-4).method == "tree"
 
 
-@entry
+@numba.njit
 def _bounds(out, kernel, spots, tree):
     bound_kernel(out, kernel, spots, tree, 0)
 

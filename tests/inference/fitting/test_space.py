@@ -24,6 +24,10 @@ class Correlated(Kernel):
     base: Kernel
     correlation: tuple = (None, None, None)
 
+    @property
+    def terms(self):
+        return self.base.terms
+
     def _holds(self, geometry):
         entries = dict(zip(PAIRS, self.correlation, strict=True))
         return {"base": self.base, "correlation": Field(CORRELATIONS, entries)}

@@ -71,9 +71,9 @@ def test_only_the_gaps_within_are_kriged(model, options, rng, monkeypatch):
     obs = hpipe.prepare(cube, **options)
     kriged = hpipe.krige(model, obs, noise=True).compute()
 
-    def counting(at, solution, points, *rest):
+    def counting(at, solution, points, rows, noise):
         counts.append(len(points))
-        return kriging.krige_points(at, solution, points, *rest)
+        return kriging.krige_points(at, solution, points, rows, noise)
 
     monkeypatch.setattr(filling, "krige_points", counting)
     for found in (
