@@ -37,6 +37,7 @@ def test_fill_keeps_the_values_and_kriges_the_gaps(rng):
 
 
 @pytest.mark.filterwarnings("ignore::hpipe.HpipeWarning", "ignore:Skipping")
+@pytest.mark.slow
 def test_the_regressor_passes_the_estimator_checks():
     results = check_estimator(hpipe.Regressor(), on_fail=None)
     assert [

@@ -83,6 +83,7 @@ def test_ten_calls_give_the_same_bits(rng):
 
 
 @pytest.mark.parametrize("name", [name for name, one in MATRICES.items() if one.dimensions == 1])
+@pytest.mark.slow
 def test_the_papers_matrices_are_solved_as_well_as_published(name):
     assert solve_error(MATRICES[name], 10_000) < 100 * MATRICES[name].published
 

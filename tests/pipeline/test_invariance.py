@@ -36,6 +36,7 @@ def assert_same(one, other):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.slow
 def test_row_order(method, rng):
     rows, order = rng.permutation(len(SITES)), rng.permutation(len(TARGETS))
     value, table = results((SITES, VALUES), method)
@@ -45,6 +46,7 @@ def test_row_order(method, rng):
 
 
 @pytest.mark.parametrize("method", [SEPARATORS, CHEN_STEIN], ids=repr)
+@pytest.mark.slow
 def test_chunks_tiles_and_batches(method, monkeypatch):
     expected = results((SITES, VALUES), method)
     for module, name in [
@@ -59,6 +61,7 @@ def test_chunks_tiles_and_batches(method, monkeypatch):
     assert_same(results(source, method, da.from_array(TARGETS, 211)), expected)
 
 
+@pytest.mark.slow
 def test_schedulers_and_workers(tmp_path):
     with dask.config.set(scheduler="synchronous"):
         expected = results((SITES, VALUES), SEPARATORS)

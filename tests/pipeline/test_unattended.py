@@ -51,6 +51,7 @@ def running(*arguments):
         process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_listens_on_loopback_alone_and_survives_a_killed_worker(source):
     obs = hpipe.prepare(source, method=SMALL)
     expected, me = hpipe.loglik(MODEL, obs), psutil.Process()
@@ -80,6 +81,7 @@ def test_a_cluster_listens_on_loopback_alone_and_survives_a_killed_worker(source
             hpipe.krige(MODEL, large)
 
 
+@pytest.mark.slow
 def test_separate_processes_and_an_object_store(source, tmp_path, monkeypatch, capsys):
     import s3fs
 
@@ -180,6 +182,7 @@ def test_a_full_disk_gives_an_error_and_loses_nothing(source, tmp_path):
     ("method", "n", "replicates"),
     [("balanced", 24_000, 1), ("fast", 3000, 300), ("exact", 1500, 1), ("chen-stein", 6000, 1)],
 )
+@pytest.mark.slow
 def test_tasks_stay_within_their_projected_memory(method, n, replicates, rng, monkeypatch):
     obs = hpipe.prepare((rng.random((n, 2)), rng.standard_normal((n, replicates))), method=method)
     targets = rng.random((200_000 // replicates // (50 if method == "exact" else 1), 2))

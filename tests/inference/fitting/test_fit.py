@@ -61,6 +61,7 @@ def test_estimates_and_errors_match_dense_algebra(reml, error):
     assert fit.aic == pytest.approx(2 * (4 if reml else 7) - 2 * fit.loglik)
 
 
+@pytest.mark.slow
 def test_a_tree_fit_takes_few_passes_and_ignores_units():
     sites = np.random.default_rng(0).random((15_000, 2))
     values = hpipe.simulate(TRUTH, sites, seed=0, noise=True).values[0]
