@@ -10,7 +10,7 @@ import numpy as np
 from hpipe.inference.fitting import optimise
 from hpipe.inference.fitting.search import TOLERANCE, Surface, Top, search
 from hpipe.inference.fitting.space import Space
-from hpipe.inference.fitting.summits import Scout, Summit, point_in, values_on
+from hpipe.inference.fitting.summits import Scout, Summit, by_height, point_in, values_on
 from hpipe.inference.fitting.sums import Growth
 from hpipe.model.parameters.tree import Path
 
@@ -35,7 +35,7 @@ class Ascent:
             guess = np.eye(len(space.searched)) * self.whole.n_sites / 20
             return self._from([Summit(space, values, -np.inf, guess)])
         tries = 0 if set(space.paths) <= set(given) else len(space.parameters.root.kernel.terms)
-        tops = sorted(map(self.pilot.climbed, starts[:tries]), key=lambda one: -one.height)
+        tops = by_height(map(self.pilot.climbed, starts[:tries]))
         return self._from([*tops[:1], *starts])
 
     def of_sum(self, space: Space, given: Mapping[Path, float]) -> tuple[Surface, Top]:

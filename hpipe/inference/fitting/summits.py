@@ -36,6 +36,11 @@ class Summit:
         return point_in(self.space, self.values)
 
 
+def by_height(summits: Iterable[Summit]) -> list[Summit]:
+    """Return them with the highest first."""
+    return sorted(summits, key=lambda one: -one.height)
+
+
 def point_in(space: Space, values: Mapping[Path, float]) -> Floats:
     """Return the coordinates of these values, whose variances count as ratios to the pinned one."""
     ratio = space.units.variance / values[space.pinned] if space.pinned else 1.0
@@ -84,8 +89,7 @@ class Scout:
 
     def ranked(self, space: Space, starts: Iterable[Values]) -> list[Summit]:
         """Return the starts that can be evaluated, the highest first."""
-        found = filter(None, (self.at(space, values) for values in starts))
-        return sorted(found, key=lambda one: -one.height)
+        return by_height(filter(None, (self.at(space, values) for values in starts)))
 
     def usual_starts(self, space: Space, given: Mapping[Path, float]) -> list[Summit]:
         points = map(space.point_of, space.starts(given))

@@ -17,7 +17,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from hpipe.inference.fitting.space import Space, space_of
-from hpipe.inference.fitting.summits import Scout, Summit, Values
+from hpipe.inference.fitting.summits import Scout, Summit, Values, by_height
 from hpipe.model.kernels.terms import Sum
 from hpipe.model.parameters.kinds import RANGE, VARIANCE
 from hpipe.model.parameters.tree import KERNEL, Path
@@ -80,8 +80,8 @@ class Growth:
     def _race(self, starts: list[Summit], leaders: int) -> list[Summit]:
         scout = self._scout
         with ThreadPoolExecutor(CPU_COUNT) as pool:
-            heat = _by_height(pool.map(lambda one: scout.climbed(one, _HEAT), starts))
-            return _by_height(pool.map(lambda one: scout.climbed(one, resume=True), heat[:leaders]))
+            heat = by_height(pool.map(lambda one: scout.climbed(one, _HEAT), starts))
+            return by_height(pool.map(lambda one: scout.climbed(one, resume=True), heat[:leaders]))
 
     def _grown_starts(self, terms: Terms, space: Space) -> Iterator[Summit]:
         """Yield for each term its best start at a finer scale than the rest, and at a coarser."""
@@ -154,7 +154,3 @@ class Growth:
     def _lowered(self, terms: Terms, space: Space, values: Mapping[Path, float]) -> Values:
         pairs = zip(self._paths(terms), space.parameters.free, strict=True)
         return {one.path: values[path] for path, one in pairs if path in values}
-
-
-def _by_height(summits: Iterator[Summit]) -> list[Summit]:
-    return sorted(summits, key=lambda one: -one.height)
