@@ -17,6 +17,7 @@ from hpipe.model.checks import finite
 from hpipe.model.model import Model
 from hpipe.pipeline.keys import key_of
 from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.predict.summaries import RESPONSE, response_of
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at
 from hpipe.readers.horizontal import naming_axes
@@ -45,11 +46,14 @@ def validate(
     if path is None:
         return hpipe.cross_validate(model, obs, **options)
     sites = targets_for(store_of(obs), None)
-    return _stored(
+    result = _stored(
         "validate",
         output_at(sites, path, overwrite, ("validate", store_of(obs), model, options)),
         lambda _: naming_axes(hpipe.cross_validate(model, obs, **options), sites.geometry),
     )
+    if model._choices:  # a table keeps no attributes
+        result["latent"].attrs[RESPONSE] = response_of(model)
+    return result
 
 
 def score_lines(validated: xr.Dataset) -> str:

@@ -9,10 +9,11 @@ from typing import Any
 
 import hpipe
 from hpipe.cli import analyses, steps
+from hpipe.cli.models import model_to_fit
+from hpipe.cli.options import number_or_name, pairs
 from hpipe.cli.targets import targets_from
-from hpipe.errors import HpipeError, choices
+from hpipe.errors import HpipeError
 from hpipe.model.model import Model
-from hpipe.model.notation import kernel_from, kernel_named, keys_of, tables_in
 from hpipe.pipeline import memory
 from hpipe.pipeline.observations import store_of
 from hpipe.readers.files import paths_of
@@ -29,24 +30,6 @@ def _computing(options: Namespace) -> AbstractContextManager[None]:
     return steps.computing(options.workers, options.memory, options.scheduler)
 
 
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def pairs(items: list[str], option: str, example: str) -> dict[str, str]:
-    """Return NAME=VALUE items as a table."""
-    found = {}
-    for item in items:
-        name, equals, value = (piece.strip() for piece in item.partition("="))
-        if not (name and equals and value) or name in found:
-            raise HpipeError(f"{option} has {item!r}. Give each name once, as in {example}.")
-        found[name] = value
-    return found
-
-
 def _is_grid(text: str) -> bool:
     return "=" in text and "://" not in text and not os.path.exists(os.path.expanduser(text))
 
@@ -55,7 +38,7 @@ def _targets(options: Namespace) -> Any:
     if options.at is None or not _is_grid(options.at):
         return targets_from(options.at, options.crs)
     axes = pairs(options.at.split(","), "--at", "lon=0:360:0.5,lat=-90:90:0.5")
-    spans = {name: [*map(_number_or_name, span.split(":"))] for name, span in axes.items()}
+    spans = {name: [*map(number_or_name, span.split(":"))] for name, span in axes.items()}
     return targets_from(spans, options.crs)
 
 
@@ -108,8 +91,9 @@ def prepare(options: Namespace) -> None:
     )
     given = {name: getattr(options, name) for name in same}
     given["select"] = pairs(options.select, "--select", "level=500")
-    if options.error is not None:
-        given["error"] = _number_or_name(options.error)
+    for name in ("error", "trials", "exposure"):
+        if (text := getattr(options, name)) is not None:
+            given[name] = number_or_name(text)
     if options.scales is not None:
         given["scales"] = _scales(options.scales)
     with _computing(options):
@@ -121,9 +105,9 @@ def _scales(text: str) -> Any:
     if text.endswith(".json"):
         return hpipe.Model.load(text)
     if "=" not in text:
-        return tuple(map(_number_or_name, text.split(",")))
+        return tuple(map(number_or_name, text.split(",")))
     named = pairs(text.split(","), "--scales", "x=100,time=3")
-    return {name: _number_or_name(value) for name, value in named.items()}
+    return {name: number_or_name(value) for name, value in named.items()}
 
 
 def info(options: Namespace) -> None:
@@ -153,56 +137,8 @@ def loglik(options: Namespace) -> None:
         print(repr(hpipe.loglik(model, obs, reml=options.reml)))
 
 
-def _model_to_fit(options: Namespace) -> Model:
-    names = ("variance", "range", "nu", "power", "alpha", "period")
-    fixed = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    if options.model is not None:
-        if (
-            fixed
-            or options.kernel
-            or options.mean
-            or options.cycle
-            or options.anisotropic
-            or options.varying is not None
-            or options.nugget is not None
-        ):
-            raise HpipeError("--model is the whole model. Leave out the options that describe one.")
-        return Model.load(options.model)
-    terms = tables_in(options.kernel or "matern")
-    factors = [factor for term in terms for factor in term["factors"]]
-    for name, value in fixed.items():
-        among = [term["factors"][0] for term in terms] if name == "variance" else factors
-        takers = [factor for factor in among if name in keys_of(kernel_named(factor["type"]))]
-        if len(takers) != 1:
-            raise HpipeError(
-                f"--{name} must belong to exactly one kernel of {options.kernel or 'matern'}. "
-                "Leave it out, or describe the model in a file for --model."
-            )
-        takers[0][name] = value
-    for factor in factors:
-        if len(factors) == 1 or kernel_named(factor["type"])._dimension_limit > 1:
-            factor["anisotropic"] = options.anisotropic
-    mean = _number_or_name(options.mean or "constant")
-    whole = {"nugget": options.nugget}
-    for name, covariates in _varying(options.varying).items():
-        for table in [whole] if name == "nugget" else [term["factors"][0] for term in terms]:
-            table[name] = hpipe.Varying(covariates, level=table.get(name))
-    return Model(kernel_from(terms), whole["nugget"], mean, cycles=options.cycle or ())
-
-
-def _varying(given: list[str] | None) -> dict[str, list[str]]:
-    """Return the covariates of each parameter that is to vary. None named means all three."""
-    names, found = ("variance", "range", "nugget"), {}
-    for text in [] if given is None else given or names:
-        name, _, covariates = text.partition("=")
-        if name not in names:
-            raise HpipeError(f"--varying has {name!r}, which cannot vary. {choices(name, names)}")
-        found[name] = covariates.split(",") if covariates else []
-    return found
-
-
 def fit(options: Namespace) -> None:
-    obs, model = hpipe.open(options.store), _model_to_fit(options)
+    obs, model = hpipe.open(options.store), model_to_fit(options)
     start = None if options.start is None else Model.load(options.start)
     with _computing(options):
         print(
@@ -214,6 +150,10 @@ def krige(options: Namespace) -> None:
     check_suffix(options.out)
     obs, model, targets = hpipe.open(options.store), Model.load(options.model), _targets(options)
     given = {"noise": options.noise, "within": options.within}
+    for name in ("quantiles", "exceeds"):
+        if (text := getattr(options, name)) is not None:
+            values = analyses.values_of(f"--{name}", text)
+            given[name] = values[0] if len(values) == 1 else values
     with _computing(options):
         steps.krige(model, obs, targets, options.out, options.overwrite, **given)
 
@@ -244,7 +184,7 @@ def validate(options: Namespace) -> None:
     if options.by is not None:
         given["by"] = options.by
     if options.future is not None:
-        given["future"] = _number_or_name(options.future)
+        given["future"] = number_or_name(options.future)
     with _computing(options):
         if options.accuracy:
             print(hpipe.accuracy(model, obs).to_string(float_format="{:.3g}".format))

@@ -64,6 +64,8 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("krige", "predict, with standard deviations", "store", "model")
     _target_options(add)
     add("--within", metavar="PATH", help="polygons or a mask; targets outside are left empty")
+    add("--quantiles", metavar="P,Q", help="add the quantiles at these probabilities")
+    add("--exceeds", metavar="X", help="add the probability of a value above X, or each of X,Y")
 
     add = command("fill", "krige the gaps in the source, and keep its values", "store", "model")
     add("--out", required=True, metavar="OUT", help="in any format of krige's")
@@ -141,6 +143,8 @@ def _source_options(add: Any) -> None:
         metavar="NAME",
         help="each observation's standard deviation, by name or as a number",
     )
+    add("--trials", metavar="NAME", help="for a binomial model: the trials, by name or as a number")
+    add("--exposure", metavar="NAME", help="what multiplies a count's mean, by name or as a number")
     add(
         "--missing",
         type=float,
@@ -195,6 +199,13 @@ def _model_options(add: Any) -> None:
         metavar="PERIOD",
         help="a wave in the mean along time, in days for dates; repeat it for more",
     )
+    add(
+        "--family",
+        metavar="NAME",
+        help="binomial, poisson, negative-binomial, gamma, tweedie or student-t; "
+        "tweedie,power=1.5 fixes a parameter",
+    )
+    add("--transform", metavar="NAME", help="log, sqrt or box-cox; box-cox,power=0.25 fixes it")
     add("--start", metavar="MODEL.json", help="start values")
     add("--reml", action="store_true", help="maximise the restricted likelihood")
 
@@ -207,4 +218,4 @@ def _target_options(add: Any) -> None:
         help="a file, or a grid such as lon=0:360:0.5,lat=-90:90:0.5 (default: the source's grid)",
     )
     add("--crs", help="the reference system of --at, such as EPSG:4326 (default: the store's)")
-    add("--noise", action="store_true", help="add the nugget")
+    add("--noise", action="store_true", help="add the nugget, or a family's own noise")

@@ -95,7 +95,8 @@ class _Run:
             self.written, self.obs, self.paths["fit"], self.overwrite, **options
         )
         self.report.section("Fit", self.model._repr_html_(), summary)
-        self.report.picture("The variogram", plots.variogram, self.obs, self.model)
+        if not self.model._choices:
+            self.report.picture("The variogram", plots.variogram, self.obs, self.model)
         if self.model._levels is not self.model:
             local = hpipe.local_parameters(self.model, self.obs, self.workflow.targets)
             self.report.picture("The varying parameters", plots.field, local)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from hpipe import limits
 from hpipe.errors import HpipeError, StoreError, choices
 from hpipe.files import local_path, parse_json, replacing, write_text
 from hpipe.model.model import Model, to_document
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.keys import key_of, plain_targets
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict import filling
@@ -31,6 +33,8 @@ from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
 from hpipe.writers.formats import FORMATS
 from hpipe.writers.output import Output
+
+_RESULTS = r"prediction|filled|sd|observed|simulation|latent(_sd)?|(quantiles?|exceedance)(_.+)?"
 
 
 def say(text: str) -> None:
@@ -114,16 +118,17 @@ def krige(
     *,
     noise: bool = False,
     within: Any = None,
+    **levels: Any,
 ) -> None:
-    """Krige into a file or a zarr store."""
+    """Krige into a file or a zarr store. `levels` are any quantiles and thresholds."""
     store = store_of(obs)
     sites = targets_for(store, targets)
-    inputs = ("krige", store, model, sites, noise, *_inside(sites, within))
+    inputs = ("krige", store, model, sites, noise, *_inside(sites, within), *sorted(levels.items()))
     output = output_at(sites, path, overwrite, inputs)
     if output.is_done():
         say(f"{path} is up to date")
     else:
-        result = hpipe.krige(model, obs, targets, noise=noise, within=within)
+        result = hpipe.krige(model, obs, targets, noise=noise, within=within, **levels)
         _write_map(output, naming_axes(result, sites.geometry), "krige")
 
 
@@ -205,9 +210,10 @@ def read_result(path: str | Path) -> xr.Dataset:
         if kind and (module := kind.load()).key_in(address := Place(path).url):
             result = module.read(address)
     result = as_dataset(path) if result is None else result
-    if (values := {"prediction", "filled", "sd", "observed", "simulation"}) & set(
-        result
-    ) and "chain" not in result.dims:
+    values = {name for name in result if re.fullmatch(_RESULTS, str(name))}
+    if "latent" in values:
+        values |= {TRIALS, EXPOSURE}
+    if values and "chain" not in result.dims:
         result = result.set_coords([name for name in result.data_vars if name not in values])
     return result
 

@@ -19,6 +19,7 @@ from hpipe.inference.bayes.priors import check_prior
 from hpipe.inference.checks.hold_outs import check_hold_out
 from hpipe.model.checks import positive, seed_of
 from hpipe.model.model import Model, from_document
+from hpipe.pipeline.predict.summaries import asked_levels
 from hpipe.tree import methods
 from hpipe.writers.formats import FORMATS
 
@@ -30,7 +31,12 @@ STEPS: dict[str, dict[str, Any]] = {
     "prepare": {},
     "fit": {"reml": bool, "start": dict},
     "loglik": {"reml": bool},
-    "krige": {"noise": bool, "within": str},
+    "krige": {
+        "noise": bool,
+        "within": str,
+        "quantiles": (list, float),
+        "exceeds": (list, *_NUMBER),
+    },
     "fill": {"within": str},
     "simulate": {"draws": int, "seed": int, "noise": bool, "conditional": bool},
     "validate": {
@@ -64,6 +70,8 @@ _TABLES: dict[str, dict[str, Any]] = {
         "replicates": str,
         "covariates": _NAMES,
         "error": (str, *_NUMBER),
+        "trials": (str, int),
+        "exposure": (str, *_NUMBER),
         "missing": (list, *_NUMBER),
         "anomalies": bool,
         "method": (str, dict),
@@ -232,6 +240,7 @@ def _check_options(step: str, options: dict[str, Any]) -> None:
     if step in ("mcmc", "gibbs"):
         lengths = ("draws", "warmup", "chains", "thin")
         limits.check_chains(*(options.get(name, 1) for name in lengths))
+    asked_levels(options.get("quantiles"), options.get("exceeds"))
     seed_of(options.get("seed", 0))
     positive(f"blocks in [{step}]", options.get("blocks", 1))
     check_hold_out(*(options.get(name) for name in ("blocks", "by", "future")))

@@ -57,30 +57,37 @@ def downward_pass(tree: Tree, work: Work, kept: Work) -> None:
 @compiled
 def descend(tree: Tree, index: int, work: Work, kept: Work) -> None:
     """Fill MEAN and SPREAD with the mean m and covariance P of v at the node's front."""
-    node = tree.nodes[index]
-    mean, spread, pivot = (
-        view(work, index, MEAN),
-        view(work, index, SPREAD),
-        view(work, index, PIVOT),
-    )
+    descend_mean(tree, index, work, kept)
+    descend_spread(tree, index, work, kept)
+
+
+@compiled
+def descend_mean(tree: Tree, index: int, work: Work, kept: Work) -> None:
+    """m_S = -C⁻¹(w + W m_B)."""
+    node, mean, pivot = tree.nodes[index], view(work, index, MEAN), view(work, index, PIVOT)
     s, b, c = len(pivot), node.n_given, mean.shape[1]
     mean_own, mean_given = block(mean, 0, 0, s, c), block(mean, s, 0, b, c)
-    spread_own, spread_given = block(spread, 0, 0, s, s), block(spread, s, s, b, b)
     if index:
         take_rows(mean_given, view(work, node.parent, MEAN), tree, index)
-        take_block(spread_given, view(work, node.parent, SPREAD), tree, index)
     assign(view(kept, index, MEAN), 1.0, mean_given)
+    if s:
+        assign(mean_own, -1.0, view(work, index, SHIFT))
+        product(mean_own, 1.0, -1.0, block(pivot, 0, s, s, b), mean_given)
+        solve(pivot, mean_own)
+
+
+@compiled
+def descend_spread(tree: Tree, index: int, work: Work, kept: Work) -> None:
+    """With X = C⁻¹W, P_SB = -X P_BB and P_SS = C⁻¹C⁻ᵀ - X P_BS."""
+    node, spread, pivot = tree.nodes[index], view(work, index, SPREAD), view(work, index, PIVOT)
+    s, b = len(pivot), node.n_given
+    spread_own, spread_given = block(spread, 0, 0, s, s), block(spread, s, s, b, b)
+    if index:
+        take_block(spread_given, view(work, node.parent, SPREAD), tree, index)
     assign(view(kept, index, SPREAD), 1.0, spread_given)
     if not s:
         return
-
-    # m_S = -C⁻¹(w + W m_B)
     coupling = block(pivot, 0, s, s, b)
-    assign(mean_own, -1.0, view(work, index, SHIFT))
-    product(mean_own, 1.0, -1.0, coupling, mean_given)
-    solve(pivot, mean_own)
-
-    # With X = C⁻¹W, P_SB = -X P_BB and P_SS = C⁻¹C⁻ᵀ - X P_BS.
     across, down = block(spread, 0, s, s, b), block(spread, s, 0, b, s)
     gain, inverse = view(work, index, GAIN), view(work, index, INVERSE)
     assign(gain, 1.0, coupling)

@@ -6,7 +6,8 @@ a node contributes ½ Σ Ω ∘ ∂k(F, F), where
 
     Ω = RᵀE R + Rᵀ[0, H] + [0, H]ᵀR,    E = R M Rᵀ - r I,    H = (R M)_B k(B, B)⁻¹.
 
-Here F is the node's own points and those that it uses, B.
+Here F is the node's own points and those that it uses, B. The last few columns may be
+*subtracted*: their products u uᵀ then enter M with a minus sign.
 """
 
 from __future__ import annotations
@@ -68,6 +69,7 @@ def gradient_pass(
     kernel: Covariance,
     data: Data,
     replicates: float,
+    subtracted: int,
     work: Work,
     kept: Work,
     out: Slopes,
@@ -78,8 +80,8 @@ def gradient_pass(
         node = tree.nodes[index]
         if not node.n_own:
             continue
-        _weigh(tree, index, data, replicates, work)
-        _record_points(tree, index, kernel, data, replicates, work, out)
+        _weigh(tree, index, data, replicates, subtracted, work)
+        _record_points(tree, index, kernel.jitter, data, replicates, subtracted, work, out)
         points, s, u = view(work, index, POINTS), node.n_own, tree.n_used[index]
         gather_own(transposed(block(points, 0, 0, len(points), s)), node, data.scaled)
         gather_used(transposed(block(points, 0, s, len(points), u)), tree, node, data.scaled)
@@ -87,7 +89,7 @@ def gradient_pass(
 
 
 @compiled
-def _weigh(tree: Tree, index: int, data: Data, r: float, work: Work) -> None:
+def _weigh(tree: Tree, index: int, data: Data, r: float, minus: int, work: Work) -> None:
     """Fill WEIGHT with Ω, WIDER with R over the own and used points, and WHITE with z = R u."""
     node, u = tree.nodes[index], tree.n_used[index]
     whitener, mean = view(work, index, WHITENER), view(work, index, MEAN)
@@ -109,7 +111,7 @@ def _weigh(tree: Tree, index: int, data: Data, r: float, work: Work) -> None:
     if n == u:
         invert_transposed(view(work, index, ROOT), on_own)
     if not n:
-        _weigh_alone(weight, full, white, view(work, index, VALUES), r)
+        _weigh_alone(weight, full, white, view(work, index, VALUES), r, minus)
         return
 
     moment, turned = view(work, index, TALL), view(work, index, TALLER)
@@ -119,10 +121,10 @@ def _weigh(tree: Tree, index: int, data: Data, r: float, work: Work) -> None:
     assign_diagonal(excess, -r)
     update_upper(excess, 1.0, 1.0, turned, moment)
     mirror(excess)
-    outer_product(excess, 1.0, 1.0, white, white)  # E
+    _add_signed(excess, 1.0, white, white, minus)  # E
 
     shifted, factor = block(moment, n - u, 0, u, s), view(work, index, UPPER)
-    outer_product(shifted, 1.0, 1.0, block(field, n - u, 0, u, c), white)
+    _add_signed(shifted, 1.0, block(field, n - u, 0, u, c), white, minus)
     unpack(factor, view(work, index, PACKED))
     solve_transposed(factor, shifted)
     solve(factor, shifted)  # Hᵀ
@@ -137,10 +139,22 @@ def _weigh(tree: Tree, index: int, data: Data, r: float, work: Work) -> None:
 
 
 @compiled
-def _weigh_alone(weight: Floats, whitener: Floats, white: Floats, alpha: Floats, r: float) -> None:
+def _add_signed(out: Floats, keep: float, left: Floats, right: Floats, minus: int) -> None:
+    """out = keep·out + left·rightᵀ, in which the last `minus` columns count negatively."""
+    m, n, plus = len(left), len(right), left.shape[1] - minus
+    outer_product(out, keep, 1.0, block(left, 0, 0, m, plus), block(right, 0, 0, n, plus))
+    if minus:
+        last_left, last_right = block(left, 0, plus, m, minus), block(right, 0, plus, n, minus)
+        outer_product(out, 1.0, -1.0, last_left, last_right)
+
+
+@compiled
+def _weigh_alone(
+    weight: Floats, whitener: Floats, white: Floats, alpha: Floats, r: float, minus: int
+) -> None:
     """A leaf with nothing given has Ω = ααᵀ - r RᵀR with α = Rᵀz, and its R is triangular."""
     cross_product(alpha, 0.0, 1.0, whitener, white)
-    outer_product(weight, 0.0, 1.0, alpha, alpha)
+    _add_signed(weight, 0.0, alpha, alpha, minus)
     for i in range(0, len(weight), 256):
         end = min(i + 256, len(weight))
         rows = block(whitener, i, 0, end - i, end)
@@ -149,7 +163,7 @@ def _weigh_alone(weight: Floats, whitener: Floats, white: Floats, alpha: Floats,
 
 @compiled
 def _record_points(
-    tree: Tree, index: int, kernel: Covariance, data: Data, r: float, work: Work, out: Slopes
+    tree: Tree, index: int, jitter: float, data: Data, r: float, minus: int, work: Work, out: Slopes
 ) -> None:
     """Take from Ω's diagonal what belongs to the jitter and to each observation's noise."""
     node = tree.nodes[index]
@@ -165,7 +179,7 @@ def _record_points(
     for i in range(s):
         noise = data.noise[node.own + i]
         if m > node.n_given:
-            noise = latent_noise(noise, kernel.jitter)
+            noise = latent_noise(noise, jitter)
             for j in range(c):
                 alpha[i, j] = -mean[i, j] / noise
             out.precisions[node.own + i] = (1 - view(work, index, SPREAD)[i, i] / noise) / noise
@@ -174,5 +188,5 @@ def _record_points(
         else:
             square = 0.0
             for j in range(c):
-                square += alpha[i, j] * alpha[i, j]
+                square += alpha[i, j] * alpha[i, j] * (1 if j < c - minus else -1)
             out.precisions[node.own + i] = (square - weight[i, i]) / r

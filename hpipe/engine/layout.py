@@ -61,6 +61,7 @@ class Purpose(enum.Enum):
     LIKELIHOOD = enum.auto()
     POSTERIOR = enum.auto()
     GRADIENT = enum.auto()
+    PRECISIONS = enum.auto()
     PREDICTION = enum.auto()
     PRIOR_DRAWS = enum.auto()
     POSTERIOR_DRAWS = enum.auto()
@@ -130,6 +131,8 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
 
     revisited = purpose not in (Purpose.LIKELIHOOD, Purpose.FUNCTIONALS)
     factors = twins if purpose in (Purpose.GRADIENT, Purpose.OMISSIONS) else shared(scratch)
+    if purpose is Purpose.PRECISIONS:  # a leaf's factors are read again on the way down
+        factors = np.where(nodes["kind"] == LEAF, 1 + twins, factors)
     matrices |= {
         ROOT: (s, s, factors),
         WHITENER: (s, n, factors),
@@ -139,13 +142,15 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
         MESSAGE: (b, b, shared(path)),
         LOAD: (b, c, path),
     }
-    if purpose in (Purpose.POSTERIOR, Purpose.GRADIENT):
+    if purpose in (Purpose.POSTERIOR, Purpose.GRADIENT, Purpose.PRECISIONS):
         matrices |= {
             MEAN: (m, c, depth),
             SPREAD: (m, m, depth),
             GAIN: (latent, b, scratch),
             INVERSE: (latent, latent, scratch),
         }
+    if purpose is Purpose.PRECISIONS:
+        matrices |= {GAIN: (s, b, scratch), INVERSE: (s, s, scratch), WIDE: (s, b, scratch)}
     if purpose is Purpose.GRADIENT:
         closed, general = nodes["kind"] != OPEN, s * ((nodes["kind"] != LEAF) | (b > 0))
         matrices |= {
@@ -169,11 +174,13 @@ def work_for(tree: Tree, purpose: Purpose, axes: int, columns: int, twins: Ints)
     return Work(workspace(length), places)
 
 
-def posterior_room(tree: Tree, columns: int, kinds: tuple[int, ...]) -> Work:
+def posterior_room(tree: Tree, columns: int, kinds: tuple[int, ...], spread: bool = True) -> Work:
     """Return lasting memory for the posterior of the given points of these kinds of node."""
     b = tree.nodes["n_given"] * np.isin(tree.nodes["kind"], kinds)
     index = np.arange(len(b))
-    places, length = _place(len(b), {MEAN: (b, columns, index), SPREAD: (b, b, index)})
+    places, length = _place(
+        len(b), {MEAN: (b, columns, index), SPREAD: (b * spread, b * spread, index)}
+    )
     return Work(aligned(length), places)
 
 

@@ -34,6 +34,7 @@ from hpipe.engine.layout import (
     work_for,
 )
 from hpipe.engine.omissions import change_at_root
+from hpipe.engine.precisions import precisions_pass
 from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.primitives.workspace import aligned
@@ -142,21 +143,45 @@ class TreeProblem:
         kriged = gram[:first, first:] + self.data.columns[:, :first].T @ forces[:, first:]
         return _message_of(work), kriged, -gram[first, first:]
 
-    def precisions(self, given: Posterior | None) -> tuple[Floats, Floats, list[Posterior]]:
-        slopes, posteriors = self.gradient(given, 1, directions=False)
-        return slopes.weights, slopes.precisions, posteriors
+    def message_and_work(
+        self, full_rows: int, may_keep: Callable[[int], bool]
+    ) -> tuple[Message, Floats, float, Work | None]:
+        """Return what `message` does, and the memory that spares `precisions` this pass.
+
+        That is made only if `may_keep` allows so many bytes.
+        """
+        axes, twins = self.data.scaled.shape[1], self._twins(True)
+        places, length = lay_out(self.tree, Purpose.PRECISIONS, axes, self._columns, twins)
+        if not may_keep(8 * length):
+            return *self.message(full_rows), None
+        own = Work(aligned(length), places)
+        work, gram, logdet = self._upward(Purpose.PRECISIONS, full_rows, work=own)
+        return _message_of(work), gram, logdet, work
+
+    def precisions(
+        self, given: Posterior | None, work: Work | None = None, *, diagonal: bool = True
+    ) -> tuple[Floats, Floats, list[Posterior]]:
+        """Without the `diagonal` no covariance is found, or handed down, which is far quicker."""
+        work = work or self._upward(Purpose.PRECISIONS, 0)[0]
+        self._give(work, given)
+        n = len(self.data.noise)
+        kept = posterior_room(self.tree, self._columns, (OPEN,), diagonal)
+        found = np.zeros((n, self._columns)), np.zeros(n * diagonal)
+        precisions_pass(self.tree, self.kernel.jitter, self.data, work, kept, *found)
+        return *found, self._handed_down(kept)
 
     def posteriors(self, given: Posterior | None) -> list[Posterior]:
         return self._handed_down(self._downward(given)[0])
 
     def gradient(
-        self, given: Posterior | None, replicates: int, *, directions: bool
+        self, given: Posterior | None, replicates: int, *, directions: bool, subtracted: int = 0
     ) -> tuple[Slopes, list[Posterior]]:
         """Return this part's share of the gradient, and its children's posteriors."""
         slopes = zero_slopes(self.kernel, len(self.data.noise), self._columns, directions)
         work = self._start_downward(Purpose.GRADIENT, given)
         kept = posterior_room(self.tree, self._columns, (OPEN,))
-        gradient_pass(self.tree, self.kernel, self.data, float(replicates), work, kept, slopes)
+        counts = float(replicates), subtracted
+        gradient_pass(self.tree, self.kernel, self.data, *counts, work, kept, slopes)
         answer_of(self.kernel.handle)
         return slopes, self._handed_down(kept)
 
@@ -232,10 +257,14 @@ class TreeProblem:
         return work_for(self.tree, purpose, self.data.scaled.shape[1], columns, twins)
 
     def _upward(
-        self, purpose: Purpose, full_rows: int, forces: Floats | None = None
+        self,
+        purpose: Purpose,
+        full_rows: int,
+        forces: Floats | None = None,
+        work: Work | None = None,
     ) -> tuple[Work, Floats, float]:
         twins = self._twins(True)
-        work = self._work(purpose, self._columns, twins)
+        work = work or self._work(purpose, self._columns, twins)
         for node, child in enumerate(self.children, start=1):
             work.get(node, MESSAGE)[:] = child.precision
             work.get(node, LOAD)[:] = child.load
@@ -257,10 +286,14 @@ class TreeProblem:
                 stretch[:] = factor
         else:
             work = self._upward(purpose, 0)[0]
+        self._give(work, given)
+        return work
+
+    def _give(self, work: Work, given: Posterior | None) -> None:
         if given is not None and (b := self.tree.n_given):
             work.get(0, MEAN)[-b:] = given.mean
-            work.get(0, SPREAD)[-b:, -b:] = given.covariance
-        return work
+            if given.covariance.size:
+                work.get(0, SPREAD)[-b:, -b:] = given.covariance
 
     def _downward(self, given: Posterior | None) -> tuple[Work, Work]:
         """Return the posterior at each leaf's and open node's given points, and the workspace."""

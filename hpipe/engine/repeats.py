@@ -18,6 +18,11 @@ def gram_of(left: Floats, right: Floats, full_rows: int) -> Floats:
     return np.vstack([left[:, :full_rows].T @ right, (left * right).sum(axis=0)])
 
 
+def signs_of(columns: int, subtracted: int) -> Floats:
+    """Return the sign of each column's quadratic form in a gradient."""
+    return np.where(np.arange(columns) < columns - subtracted, 1.0, -1.0)
+
+
 @dataclass(frozen=True)
 class Pooled:
     """Rows pooled by point. The fields from `points` on have one entry per row."""

@@ -21,6 +21,7 @@ from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.names import by_name, paths_by_name
 from hpipe.pipeline.likelihood import evaluate
 from hpipe.pipeline.observations import Observations, check_plan, check_possible, store_of
+from hpipe.pipeline.solvers.laplace.evaluation import Laplace
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime import progress
 
@@ -52,7 +53,7 @@ def sweep(
         found = (
             _profile(listed, recall, reml, counter)
             if profile
-            else recall.solutions(listed, counter.update)
+            else recall.solutions(listed, counter.update, reml=reml)
         )
     for index, one in enumerate(found):
         if isinstance(one, NumericalError):
@@ -135,6 +136,7 @@ class LogLikelihood:
         self._parameters = parameters_of(model, store_of(obs).manifest.header.geometry)
         #: Whether the plan has suited every model so far. One warning is enough.
         self._suits = True
+        self._laplace = Laplace()
         self.names = tuple(paths_by_name(self._parameters.free))
 
     def model(self, vector: Any) -> Model:
@@ -153,6 +155,9 @@ class LogLikelihood:
         except ModelError:
             return -math.inf
         store = store_of(self._obs)
-        value = evaluate(model, store, Objective(), False, "likelihood")[0].loglik(self._reml)
+        objective = Objective(self._reml)
+        value = objective.value(
+            evaluate(model, store, objective, False, "likelihood", self._laplace)[0]
+        )
         self._suits = self._suits and check_plan(model, store)
         return value

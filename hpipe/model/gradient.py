@@ -13,8 +13,8 @@ from hpipe.model.geometry import Geometry
 from hpipe.model.kernels.terms import Term
 from hpipe.model.metric import metric_gradient
 from hpipe.model.model import Model, parameters_of
-from hpipe.model.parameters.kinds import COEFFICIENTS
-from hpipe.model.parameters.tree import Gradient, declared
+from hpipe.model.parameters.tree import KERNEL, Gradient, declared
+from hpipe.model.varying.variations import NUGGET_PATH
 
 
 class Derivatives(NamedTuple):
@@ -33,7 +33,7 @@ class Derivatives(NamedTuple):
 
 
 def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
-    """Return the derivative in every parameter of a complete stationary model, but `log_sd`."""
+    """Return the derivative in every parameter of a stationary kernel, and in the nugget."""
     slopes: list[float] = []
     first = 0
     for term in model.kernel.terms:
@@ -47,9 +47,8 @@ def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
         for factor in term._factors:
             slopes += _of_factor(factor, geometry, by, first)
             first += len(factor._lookups(geometry))
-    paths = [one.path for one in parameters_of(model, geometry) if one.kind != COEFFICIENTS]
-    slopes.append(by.nugget)
-    return dict(zip(paths, map(float, slopes), strict=True))
+    paths = [one.path for one in parameters_of(model, geometry) if one.path.owner[:1] == KERNEL]
+    return dict(zip(paths, map(float, slopes), strict=True)) | {NUGGET_PATH: by.nugget}
 
 
 def _of_factor(factor: Term, geometry: Geometry, by: Derivatives, first: int) -> list[float]:

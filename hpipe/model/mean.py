@@ -72,9 +72,10 @@ class Design:
         return values
 
 
-def design_of(mean: float | str, box: Floats, centres: Floats, spreads: Floats) -> Design:
-    """`centres` and `spreads` are those of the covariates, and last of the values."""
-    level, centres, spreads = float(centres[-1]), centres[:-1], spreads[:-1]
+def design_of(
+    mean: float | str, level: float, box: Floats, centres: Floats, spreads: Floats
+) -> Design:
+    """`level` is near the values' mean. `centres` and `spreads` are those of the covariates."""
     if not isinstance(mean, str):
         sizes = np.hypot(centres, spreads)
         return Design(False, False, mean, 0 * centres, np.where(sizes > 0, sizes, 1.0))
@@ -97,6 +98,8 @@ class Sums:
     cross: Floats
     information: Floats
     plain: Floats
+    #: What the log-likelihood has beyond that of a Gaussian, such as a transform's Jacobian.
+    beyond: float = 0.0
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
@@ -120,6 +123,7 @@ class Solution:
     factor: Floats
     #: log det XᵀK⁻¹X, for the raw regressors.
     log_information: float
+    beyond: float = 0.0
 
     def freedom(self, reml: bool) -> float:
         return self.count - reml * int(self.factor.shape[1])
@@ -127,7 +131,8 @@ class Solution:
     def loglik(self, reml: bool = False, scale: float = 1.0) -> float:
         """Return the log-likelihood, or its restricted form, if K were multiplied by `scale`."""
         constant = self.freedom(reml) * math.log(2 * math.pi * scale)
-        return -(constant + self.logdet + reml * self.log_information + self.square / scale) / 2
+        deviance = constant + self.logdet + reml * self.log_information + self.square / scale
+        return self.beyond - deviance / 2
 
 
 def independent_directions(plain: Floats) -> Floats:
@@ -156,4 +161,5 @@ def solve(sums: Sums, design: Design) -> Solution:
     white = factor.T @ sums.cross
     log_information = float(np.log(values).sum() + 2 * np.log(design.spreads).sum())
     square = max(sums.square - float(white @ white), 0.0)
-    return Solution(sums.count, sums.logdet, square, factor @ white, factor, log_information)
+    estimate = (factor @ white, factor, log_information)
+    return Solution(sums.count, sums.logdet, square, *estimate, sums.beyond)

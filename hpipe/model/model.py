@@ -18,6 +18,10 @@ from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import check_version, local_path, parse_json, read_text, write_text
 from hpipe.model.axes import subspace, time_axis
 from hpipe.model.checks import finite, positive
+from hpipe.model.families import choice
+from hpipe.model.families.choice import GAUSSIAN, Choice, Family, Transform
+from hpipe.model.families.law import FAMILIES, Law
+from hpipe.model.families.links import TRANSFORMS, Link
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel
 from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
@@ -33,7 +37,7 @@ from hpipe.model.varying.variations import (
 )
 from hpipe.model.varying.varying import as_varying, slopes_in, written
 
-FORMAT, VERSION = "hpipe-model", 2
+FORMAT, VERSION = "hpipe-model", 3
 MEANS = ("constant", "linear")
 
 
@@ -50,6 +54,11 @@ class Model(Node):
 
     `cycles` are periods along the time axis, in days for dates. Each adds a cosine and a sine to
     the mean, with estimated coefficients: (365.25, 365.25 / 2) is a year with one more harmonic.
+
+    `family` is the law of an observation, given the latent mean + field + noise: "binomial",
+    "poisson", "negative-binomial", "gamma", "tweedie", "student-t", or a `Family`. With a
+    `transform`, which is "log", "sqrt", "box-cox" or a `Transform`, the transformed values are
+    Gaussian. The kernel, the nugget and the mean are then on the latent scale.
     """
 
     kernel: Kernel
@@ -58,6 +67,8 @@ class Model(Node):
     _: KW_ONLY
     log_sd: Any = parameter(COEFFICIENTS, ())  # noqa: RUF009
     cycles: Any = ()
+    family: Any = GAUSSIAN
+    transform: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -77,6 +88,34 @@ class Model(Node):
             )
         object.__setattr__(self, "log_sd", slopes_in("log_sd", self.log_sd))
         object.__setattr__(self, "cycles", _periods(self.cycles))
+        object.__setattr__(self, "family", Family._of(self.family))
+        object.__setattr__(self, "transform", Transform._of(self.transform))
+        if self.transform and self.family != GAUSSIAN:
+            raise ModelError(
+                "A transform makes values Gaussian, and a family has its link. Give one of them."
+            )
+
+    @functools.cached_property
+    def _choices(self) -> dict[str, Choice]:
+        """The family or the transform, if there is one, by its attribute."""
+        kinds = {"family": Family, "transform": Transform}
+        return {
+            name: given if isinstance(given, Choice) else kind(given)
+            for name, kind in kinds.items()
+            if (given := getattr(self, name)) != kind._plain
+        }
+
+    @property
+    def _law(self) -> Law | None:
+        """The family's law, unless it is Gaussian."""
+        return self._choices["family"]._chosen if "family" in self._choices else None
+
+    @property
+    def _link(self) -> Link:
+        """The map from the data's scale to the field's."""
+        if self.transform:
+            return self._choices["transform"]._chosen  # type: ignore[no-any-return]
+        return self._law.link if self._law else Link()
 
     @functools.cached_property
     def _variations(self) -> tuple[Variation, ...]:
@@ -90,13 +129,24 @@ class Model(Node):
     def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
         cycle_column(self, geometry)
         log_sd = Field(COEFFICIENTS, dict(self.log_sd))
-        return {"kernel": self.kernel, **super()._holds(geometry), "log_sd": log_sd}
+        return {
+            "kernel": self.kernel,
+            **super()._holds(geometry),
+            "log_sd": log_sd,
+            **self._choices,
+        }
 
     def __repr__(self) -> str:
         nugget = "" if self.nugget is None else f", nugget={self.nugget!r}"
-        log_sd = f", log_sd={dict(self.log_sd)!r}" if self.log_sd else ""
-        cycles = f", cycles={self.cycles!r}" if self.cycles else ""
-        return f"Model({self.kernel!r}{nugget}, mean={self.mean!r}{log_sd}{cycles})"
+        options = "".join(f", {name}={value!r}" for name, value in self._options.items())
+        return f"Model({self.kernel!r}{nugget}, mean={self.mean!r}{options})"
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """The keyword arguments that were given."""
+        options = {"log_sd": dict(self.log_sd), "cycles": self.cycles}
+        options |= {name: getattr(self, name) for name in self._choices}
+        return {name: value for name, value in options.items() if value}
 
     def _repr_html_(self) -> str:
         rows: list[tuple[str, object]] = [
@@ -104,8 +154,7 @@ class Model(Node):
         ]
         nugget = f"{self.nugget:.6g}" if isinstance(self.nugget, float) else self.nugget
         rows += [("nugget", nugget or "to be estimated"), ("mean", self.mean)]
-        rows += [("cycles", self.cycles)] * bool(self.cycles)
-        return markup.table("Model", rows + [("log_sd", dict(self.log_sd))] * bool(self.log_sd))
+        return markup.table("Model", [*rows, *self._options.items()])
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as JSON. To replace anything but a model takes `overwrite=True`."""
@@ -194,7 +243,9 @@ def require_fields(model: Model) -> None:
 
 def kinds_called(name: str) -> list[Kind]:
     """Return what a parameter of this name can be, in any model that a file can hold."""
-    tables = map(declared, (Model, *NAMED_KERNELS.values()))
+    tables = map(
+        declared, (Model, *NAMED_KERNELS.values(), *FAMILIES.values(), *TRANSFORMS.values())
+    )
     return [table[field_in(name)] for table in tables if field_in(name) in table]
 
 
@@ -215,9 +266,10 @@ def to_document(model: Model) -> dict[str, Any]:
         body["log_sd"] = dict(model.log_sd)
     if model.cycles:
         body["cycles"] = list(model.cycles)
+    body |= {name: choice.written(getattr(model, name)) for name in model._choices}
     varies = model._levels is not model
     is_new = model.cycles or varies or any(map(needs_version_2, model.kernel.terms))
-    return {"format": FORMAT, "version": 2 if is_new else 1, **body}
+    return {"format": FORMAT, "version": 3 if model._choices else 2 if is_new else 1, **body}
 
 
 def from_document(document: Any) -> Model:

@@ -11,6 +11,7 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.solvers.conditioning import solver_of
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.walk import Walk
+from hpipe.pipeline.support import require_gaussian
 from hpipe.runtime.graph import Graph
 
 
@@ -48,6 +49,7 @@ def covariance(model: Model, obs: Observations, *, replicate: int | None = None)
     """
     store = store_of(obs)
     check_pair(model, store)
+    require_gaussian(model, "covariance", "For that of the latent field, leave it out.")
     groups = [group for group in store.manifest.groups if replicate is None or replicate in group]
     if len(groups) != 1:
         raise DataError(

@@ -14,12 +14,13 @@ from dask.task_spec import TaskRef
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import Geometry
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.readers.chunks import with_whole_rows
 from hpipe.readers.conventions.arrays import numbers
 from hpipe.readers.sentinels import Extremes, extremes_of, without_codes
 from hpipe.readers.sites import Sites, Tiling, flatten, tiling_of
 from hpipe.runtime.graph import Graph, Where
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
+from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID
 
 #: A block on its way into a store holds about this many numbers.
 BLOCK_NUMBERS = 3 << 20
@@ -36,7 +37,7 @@ class Block:
     points: Floats
     #: Longitudes as they were written, to tell copies of a pole or meridian from repeats.
     longitudes: Floats
-    #: Columns as in a part: id, error, covariates, replicates.
+    #: Columns as in a part: id, error, covariates, tags, replicates.
     rows: Floats
     dropped: dict[str, int]
     #: By name, for the columns of observations.
@@ -49,12 +50,14 @@ class Reading:
 
     geometry: Geometry
     tiling: Tiling
-    covariates: tuple[str, ...]
+    #: The covariates, and then the tags.
+    columns: tuple[str, ...]
     #: The name of the values, or None for targets.
     name: str | None
     #: The values that mean no data, for each of the sites' variables.
     missing: tuple[tuple[float, ...], ...] = ()
     anomalies: bool = False
+    tags: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,7 @@ def codes_by_variable(sites: Sites, codes: tuple[float, ...]) -> tuple[tuple[flo
         *(axis not in sites.dims for axis in sites.geometry.axes),
         sites.error is not None,
         *(name in measured for name in sites.covariates),
+        *(name in (TRIALS, EXPOSURE) for name in sites.tags),
         True,
     ]
     return tuple(codes * flag for flag in applies)
@@ -147,7 +151,7 @@ def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -
     )
     coordinates = flatten(list(pieces[:axes]), shape)
     rows = flatten([reading.tiling.ids(index).reshape(*shape, 1), *pieces[axes:]], shape)
-    first_value = FIXED_COLUMNS + len(reading.covariates)
+    first_value = FIXED_COLUMNS + len(reading.columns)
 
     keep, dropped = np.ones(len(rows), dtype=bool), {}
     tests = {
@@ -165,9 +169,7 @@ def _read(reading: Reading, index: tuple[int, ...], _after: Any, *pieces: Any) -
     columns = {}
     if reading.name:
         columns = dict(zip(reading.geometry.axes, coordinates.T, strict=True))
-        columns |= dict(
-            zip(["error", *reading.covariates], rows[:, ERROR:first_value].T, strict=True)
-        )
+        columns |= dict(zip(["error", *reading.columns], rows[:, ERROR:first_value].T, strict=True))
         columns[reading.name] = rows[:, first_value:]
     extremes = {name: extremes_of(column) for name, column in columns.items()}
     if reading.anomalies and len(rows):
@@ -191,11 +193,17 @@ def _check(reading: Reading, coordinates: Floats, rows: Floats) -> None:
 
     drop = "Set it to NaN, or name it with missing (--missing), to have it dropped."
     remedy = drop if reading.name else "Mend or remove that target."
-    first_value = FIXED_COLUMNS + len(reading.covariates)
+    first_value = FIXED_COLUMNS + len(reading.columns)
     refuse(np.isinf(coordinates), "There is an infinite coordinate", remedy)
     refuse(np.isinf(rows[:, ERROR:first_value]), "There is an infinite covariate or error", remedy)
     refuse(np.isinf(rows[:, first_value:]), f"{reading.name!r} has an infinite value", drop)
     refuse(rows[:, ERROR] < 0, "The error is negative", "Give standard deviations.")
+    tags = dict(zip(reading.tags, rows[:, first_value - len(reading.tags) :].T, strict=False))
+    if EXPOSURE in tags:
+        refuse(tags[EXPOSURE] <= 0, "The exposure is zero or negative", drop)
+    if TRIALS in tags:
+        unfit = (tags[TRIALS] < 1) | (tags[TRIALS] % 1 > 0)
+        refuse(unfit, "The number of trials is not a whole number of 1 or more", drop)
     if reading.geometry.sphere:
         plane = 'Give longitude then latitude, in degrees, or use geometry="plane".'
         swapped = "Check that longitude and latitude are not swapped."

@@ -74,9 +74,7 @@ def _digest(targets: Sites) -> Any:
         axes = (np.asarray(axis.values, dtype=float).tobytes() for axis in targets.coordinates)
         return [hashlib.sha256(axis).hexdigest() for axis in axes]
     graph = Graph()
-    reading = Reading(
-        targets.geometry, tiles_for(targets, 1 << 19), tuple(targets.covariates), None
-    )
+    reading = Reading(targets.geometry, tiles_for(targets, 1 << 19), targets.columns, None)
     tasks = [
         graph.add("key", (i,), _sum, block)
         for i, block in enumerate(add_blocks(graph, targets, reading))

@@ -14,7 +14,14 @@ from hpipe.model.parameters.names import by_name
 from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.memory import check_memory, task_bytes
 from hpipe.pipeline.observations import Observations, check_pair, check_possible, store_of
-from hpipe.pipeline.solvers.conditioning import add_likelihood, condition, solver_of, where_to_run
+from hpipe.pipeline.solvers.conditioning import (
+    add_likelihood,
+    condition,
+    family_passes,
+    solver_of,
+    where_to_run,
+)
+from hpipe.pipeline.solvers.laplace.evaluation import Laplace
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.runtime.graph import Graph, current_client
 from hpipe.store.store import Store
@@ -42,7 +49,7 @@ def loglik(
     """Return the log-likelihood, 2π included, summed over replicates, the mean at its GLS value.
 
     With `gradient=True`, returns (value, {parameter name: derivative}). With `reml=True` it
-    is the restricted likelihood.
+    is the restricted likelihood. For a family it is Laplace's approximation, at the best mean.
     """
     store, objective = store_of(obs), Objective(reml=reml)
     check_pair(model, store)
@@ -61,12 +68,19 @@ def submit(
         )
     check_pair(model, store)
     check_memory(store.manifest, "gradient" if gradient else "likelihood", here=False)
-    task = graph.add(
-        "loglik", (), _answer, objective, *_add(graph, model, store, objective, gradient)
-    )
+    if model._law:  # its steps depend on each other's results, so one task takes them all
+        task = graph.add("loglik", (), _in_one_task, model, store, objective, gradient)
+    else:
+        needed = _add(graph, model, store, objective, gradient)
+        task = graph.add("loglik", (), _answer, objective, *needed)
     future: Future[Any] = client.get(graph.tasks, task.key, sync=False, fifo_timeout="0ms")
     future.add_done_callback(lambda _: obs)  # keeps a temporary store until the work is done
     return future
+
+
+def _in_one_task(model: Model, store: Store, objective: Objective, gradient: bool) -> Any:
+    solution, slopes = Laplace().evaluate(family_passes(store, model), objective, gradient)
+    return _answer(objective, solution, slopes if gradient else None)
 
 
 def _answer(objective: Objective, solution: Solution, slopes: Gradient | None = None) -> Any:
@@ -86,13 +100,24 @@ def _add(
 
 
 def evaluate(
-    model: Model, store: Store, objective: Objective, gradient: bool, label: str = ""
+    model: Model,
+    store: Store,
+    objective: Objective,
+    gradient: bool,
+    label: str = "",
+    laplace: Laplace | None = None,
 ) -> Evaluation:
-    """Return the mean's solution, from which the value follows, and the gradient if wanted."""
+    """Return the mean's solution, from which the value follows, and the gradient if wanted.
+
+    A family's search begins where the `laplace` last ended.
+    """
     graph, where = Graph(), where_to_run(store)
-    tasks = _add(graph, model, store, objective, gradient)
-    check_memory(store.manifest, "gradient" if gradient else "likelihood", here=where == "caller")
-    found = graph.compute(tasks, label, where=where)
+    walk = "gradient" if gradient or model._law else "likelihood"
+    check_memory(store.manifest, walk, here=where == "caller")
+    if model._law:
+        check_possible(model, store)
+        return (laplace or Laplace()).evaluate(family_passes(store, model), objective, gradient)
+    found = graph.compute(_add(graph, model, store, objective, gradient), label, where=where)
     return found[0], found[1] if gradient else {}
 
 

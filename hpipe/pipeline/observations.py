@@ -9,9 +9,11 @@ from hpipe import markup
 from hpipe.errors import DataError, HpipeWarning, ModelError
 from hpipe.model.covariates import Covariate
 from hpipe.model.model import Model, require_complete
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.losses import misfit
 from hpipe.pipeline.prepare.scales import described
 from hpipe.pipeline.solvers.local import check_variations
+from hpipe.pipeline.support import check_values
 from hpipe.readers.reference import name_of_system
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
@@ -55,6 +57,11 @@ class Observations:
             else "",
             "covariates": ", ".join(map(_described, manifest.header.terms)),
             "error": "known for each site" * manifest.has_error,
+            **{
+                tag: "known for each site"
+                for tag in (TRIALS, EXPOSURE)
+                if tag in manifest.header.tags
+            },
             "dropped": "; ".join(dropped) or "none",
             "notes": naming.notes,
             "method": name_of(manifest.method) + f", in {subtrees:,} subtrees" * (subtrees > 1),
@@ -113,7 +120,8 @@ def check_possible(model: Model, store: Store) -> None:
     manifest = store.manifest
     require_complete(model, manifest.header.geometry)
     check_variations(model, manifest.header, manifest.method)
-    if model.nugget == 0 and manifest.conflict is not None:
+    check_values(model, store)
+    if model.nugget == 0 and not model._law and manifest.conflict is not None:
         raise ModelError(
             f"The site at {manifest.header.geometry.describe(manifest.conflict)} is repeated with "
             "different values, which a model with no nugget cannot explain. Give or fit a positive "

@@ -13,6 +13,15 @@ from hpipe.model.parameters.tree import Parameter
 from hpipe.store.manifest import Header
 
 
+def latent_moments(model: Model, header: Header) -> tuple[float, float]:
+    """Return the rough mean and sd of the values, on the scale of the model's field."""
+    mean, sd = header.centres[-1], header.spreads[-1]
+    if (law := model._law) is None:
+        return model._link.typical(mean, sd)
+    sizes = dict(zip(header.tags, header.centres[len(header.covariates) :], strict=False))
+    return law.typical(mean, sd, sizes.get(law.size or "", 1.0))
+
+
 @dataclass(frozen=True)
 class Units:
     model: Model
@@ -22,10 +31,12 @@ class Units:
     def variance(self) -> float:
         """That of the values, about the model's mean if it is known."""
         known = not isinstance(self.model.mean, str)
-        bias = self.header.centres[-1] - float(self.model.mean) if known else 0.0
-        return self.header.spreads[-1] ** 2 + bias**2
+        centre, spread = latent_moments(self.model, self.header)
+        return spread**2 + (centre - float(self.model.mean) if known else 0.0) ** 2
 
     def of(self, parameter: Parameter) -> float:
+        if (law := self.model._law) and parameter.path.owner == ("family",):
+            return law.unit(parameter.path.field, self.header.centres[-1], self.header.spreads[-1])
         match parameter.kind.unit:
             case Unit.ONE:
                 return 1.0

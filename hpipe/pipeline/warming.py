@@ -26,8 +26,8 @@ from hpipe.model.kernels.stationary import Exponential
 from hpipe.model.model import Model
 from hpipe.pipeline.solvers.problems import Pass, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
-from hpipe.store.manifest import Header
-from hpipe.store.parts import FIXED_COLUMNS, Held, Part
+from hpipe.store.manifest import FIXED_COLUMNS, Header
+from hpipe.store.parts import Held, Part
 from hpipe.tree.tree import single_leaf
 
 #: With more sites than this a tree is planned, and the caller has that to compile meanwhile.

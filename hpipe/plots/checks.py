@@ -10,13 +10,17 @@ import xarray as xr
 from matplotlib import colormaps, ticker
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import TwoSlopeNorm
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
+from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.inference.checks import variogram as empirical
 from hpipe.inference.checks.regions import Regions, regions_of
+from hpipe.inference.checks.scores import as_gaussian, sizes_in
+from hpipe.inference.checks.verdicts import response_in
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_possible, store_of
+from hpipe.pipeline.support import require_gaussian
 from hpipe.plots.figure import Figure, label_of, plain
 from hpipe.plots.maps import axes_of
 
@@ -30,6 +34,7 @@ def variogram(obs: Observations, model: Model | None = None, *, bins: Any = 20) 
     ax.plot(found["distance"], found["semivariance"], "o", color="0.2", label="data")
     if model is not None:
         check_possible(model, store_of(obs))
+        require_gaussian(model, "A variogram", "Leave the model out, or see plots.calibration.")
         lags = np.linspace(0, float(found["distance"].values.max(initial=0.0)), 300)[1:]
         for name, curve in empirical.model_curves(
             model, store_of(obs).manifest.header, lags
@@ -101,15 +106,18 @@ def regions_in(some: xr.Dataset) -> Regions | None:
         axes = axes_of(some["sd"])
     except DataError:
         return None
-    return regions_of(some, axes)
+    return regions_of(as_gaussian(some), axes)
 
 
 def calibration(validated: xr.Dataset) -> Figure:
     """Plot the standardised errors of `cross_validate`, and how often its intervals cover.
 
     With 200 values or more, a third panel maps the coverage by region, and a caption judges it.
+    For a family or a transform the first is of the randomised PIT, which should be flat. For a
+    binomial model the second is of how often each predicted probability comes true.
     """
-    some = thinned(validated)
+    given = thinned(validated)
+    model, some = response_in(given), as_gaussian(given)
     regions = regions_in(some)
     z = ((some["observed"] - some["prediction"]) / some["sd"].where(some["sd"] > 0)).values.ravel()
     z = z[np.isfinite(z)]
@@ -121,15 +129,40 @@ def calibration(validated: xr.Dataset) -> Figure:
     else:
         figure = Figure(9, 3.8)
         left, right = figure.subplots(1, 2)
-    edges, nominal = np.linspace(-5, 5, 51), np.linspace(0, 0.999, 100)
-    left.hist(np.clip(z, -4.99, 4.99), edges, density=True, color="0.7")
-    left.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), label="standard normal")
-    left.set(xlabel="error / sd", ylabel="density")
-    left.legend(loc="upper left")
+    (_draw_pit if model else _draw_errors)(left, z)
     right.plot([0, 1], [0, 1], color="0.5", linestyle="--")
+    if model and model.family == "binomial":
+        _draw_reliability(right, given, sizes_in(given, model, {}))
+        return figure
+    nominal = np.linspace(0, 0.995, 100)
     right.plot(nominal, np.searchsorted(np.sort(np.abs(z)), ndtri((1 + nominal) / 2)) / len(z))
     right.set(xlabel="probability of the interval", ylabel="share covered")
     return figure
+
+
+def _draw_errors(ax: Any, z: Floats) -> None:
+    edges = np.linspace(-5, 5, 51)
+    ax.hist(np.clip(z, -4.99, 4.99), edges, density=True, color="0.7")
+    ax.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), label="standard normal")
+    ax.set(xlabel="error / sd", ylabel="density")
+    ax.legend(loc="upper left")
+
+
+def _draw_pit(ax: Any, z: Floats) -> None:
+    ax.hist(ndtr(z), np.linspace(0, 1, 21), density=True, color="0.7")
+    ax.axhline(1, label="a true model")
+    ax.set(xlabel="randomised PIT", ylabel="density")
+    ax.legend(loc="lower left")
+
+
+def _draw_reliability(ax: Any, validated: xr.Dataset, trials: xr.Variable) -> None:
+    columns = np.broadcast_arrays(validated["prediction"], validated["observed"], trials)
+    table = np.reshape(columns, (3, -1))
+    table = table[:, ~np.isnan(table).any(axis=0)]
+    groups = np.array_split(table[:, np.argsort(table[0])], np.clip(table.shape[1] // 50, 1, 20), 1)
+    points = [(chances @ n / n.sum(), y.sum() / n.sum()) for chances, y, n in groups]
+    ax.plot(*np.transpose(points), "o-")
+    ax.set(xlabel="predicted probability", ylabel="share of successes")
 
 
 def _draw_regions(ax: Any, regions: Regions) -> None:

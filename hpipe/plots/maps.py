@@ -101,6 +101,9 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
     )
     pairs = (["prediction", "sd"], ["filled", "sd"])
     names = next((pair for pair in pairs if set(pair) <= set(result)), list(result.data_vars)[:1])
+    if "exceedance" in result and "prediction" in names:
+        result = result.isel(threshold=0, drop=True, missing_dims="ignore")
+        names = [*names, "exceedance"]
     if local := [name for name, one in result.items() if _is_parameter(one)]:
         names = local
     if not names or not result[names[0]].size:
@@ -167,6 +170,7 @@ def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
         title = f"{name} at {one.attrs['step']}" if one.attrs.get("step") else name
         ax.set(title=plain(title), facecolor="0.8")
         own = {"norm": "log"} if _is_parameter(one) else spread if name == "sd" else style
+        own = {"cmap": "Blues", "vmin": 0, "vmax": 1} if name == "exceedance" else own
         artist = draw_field(ax, one, its_axes, **own)
         figure.colorbar(
             artist,

@@ -45,6 +45,7 @@ def read_observed(
     error: Any = None,
     missing: Sequence[float] = (),
     selection: Mapping[str, Any] | None = None,
+    tags: Mapping[str, Any] | None = None,
 ) -> Sites:
     """Return the source's sites. The options are those of `prepare`."""
     if isinstance(source, tuple | list) and not is_paths(source):
@@ -60,10 +61,7 @@ def read_observed(
         name if given is not None else named(dataset, name, "a covariate"): given
         for name, given in arrays.covariate_table(covariates).items()
     }
-    if isinstance(error, str):
-        errors = {named(dataset, error, "the error"): None}
-    else:
-        errors = {} if error is None else {"error": error}
+    roles, errors = _per_site(dataset, {"error": error, **(tags or {})})
     names = [named(dataset, name, "a coordinate") for name in listed(coords)]
     along = None if replicates is None else named(dataset, replicates, "the replicates")
     chosen = [
@@ -120,6 +118,7 @@ def read_observed(
         for term in terms
         if term.classes is None
     }
+    known = {role: as_numbers(name, dataset[name].variable) for role, name in roles.items()}
     sites = Sites(
         geometry=space,
         dims=dims,
@@ -131,7 +130,8 @@ def read_observed(
         covariates=quantities,
         values=values,
         replicates=along,
-        error=next((as_numbers(name, dataset[name].variable) for name in errors), None),
+        error=known.pop("error", None),
+        tags=known,
         notes="; ".join(filter(None, notes)),
     )
     return with_terms(sites, terms, missing)
@@ -146,6 +146,18 @@ def with_terms(sites: Sites, terms: tuple[Covariate, ...], missing: Sequence[flo
         else:
             columns |= indicators(term, masked(sites.labels[term.name].variable, missing))
     return dataclasses.replace(sites, covariates=columns, terms=terms)
+
+
+def _per_site(
+    dataset: xr.Dataset, given: Mapping[str, Any]
+) -> tuple[dict[str, str], dict[str, Any]]:
+    """Return the name of each of the error and the tags, and by name its numbers or None."""
+    roles, numbers = {}, {}
+    for role, one in given.items():
+        if one is not None:
+            roles[role] = named(dataset, one, f"the {role}") if isinstance(one, str) else role
+            numbers[roles[role]] = None if isinstance(one, str) else one
+    return roles, numbers
 
 
 def _has(dataset: xr.Dataset, name: str) -> bool:

@@ -99,6 +99,13 @@ class Sites:
     terms: tuple[Covariate, ...] = ()
     #: What the readers have to say of the source.
     notes: str = ""
+    #: What else is known of each site, as `model/tags.py` names it.
+    tags: Mapping[str, xr.Variable] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What a site's row holds between its error and its values."""
+        return (*self.covariates, *self.tags)
 
     @property
     def size(self) -> int:
@@ -112,10 +119,10 @@ class Sites:
 
     @property
     def variables(self) -> list[xr.Variable]:
-        """Coordinates, error, covariates and values: the columns of a block, in order."""
+        """Coordinates, error, covariates, tags and values: the columns of a block, in order."""
         error = xr.Variable((), 0.0) if self.error is None else self.error
         values = [] if self.values is None else [self.values.variable]
-        return [*self.coordinates, error, *self.covariates.values(), *values]
+        return [*self.coordinates, error, *self.covariates.values(), *self.tags.values(), *values]
 
     @property
     def is_lazy(self) -> bool:

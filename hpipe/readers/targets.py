@@ -15,6 +15,7 @@ import xarray as xr
 from hpipe.errors import DataError, HpipeWarning, choices
 from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import DATES, Geometry
+from hpipe.model.tags import DEFAULTS
 from hpipe.readers import coordinates, reference
 from hpipe.readers.conventions import axes, placing
 from hpipe.readers.conventions.arrays import array_of_sites, listed, numbers
@@ -236,4 +237,5 @@ def _sites(
         labels=labels,
         coordinates=tuple(found[axis] for axis in geometry.axes),
         covariates=covariates,
+        tags={tag: xr.Variable((), DEFAULTS[tag]) for tag in (header.tags if header else ())},
     )

@@ -12,11 +12,14 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import Geometry
+from hpipe.model.tags import DEFAULTS
 from hpipe.tree import methods
 from hpipe.tree.outline import Outline, outline_from
 from hpipe.tree.shape import Shape
 
-VERSION = 2
+VERSION = 3
+#: The columns of a part's rows. The header's columns follow, and then the replicates.
+ID, ERROR, FIXED_COLUMNS = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Header:
     #: Embedded coordinates divided by these share a unit, in which users state distances.
     scales: tuple[float, ...]
     covariates: tuple[str, ...]
-    #: The mean and standard deviation of each covariate, and last of the values.
+    #: The mean and standard deviation of each of the `columns`, and last of the values.
     centres: tuple[float, ...]
     spreads: tuple[float, ...]
     #: The covariates as the user names them. One of classes gives several of `covariates`.
@@ -40,6 +43,24 @@ class Header:
     missing: tuple[str, ...] = ()
     #: How many sites around a leaf its targets are conditioned on.
     halo: int = 0
+    #: What else is known of each row, such as its trials. `model/tags.py` has the names.
+    tags: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What a row holds between its error and its values."""
+        return self.covariates + self.tags
+
+    @property
+    def first_value(self) -> int:
+        """The column of a row at which its replicates begin."""
+        return FIXED_COLUMNS + len(self.columns)
+
+    def tagged(self, rows: Floats, tag: str) -> Floats:
+        """Return a tag of these rows, or its default if the store has none."""
+        if tag not in self.tags:
+            return np.full(len(rows), DEFAULTS[tag])
+        return rows[:, FIXED_COLUMNS + len(self.covariates) + self.tags.index(tag)]
 
     @property
     def shape(self) -> Shape:

@@ -14,12 +14,9 @@ import zarr
 
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import StoreError
-from hpipe.store.manifest import Header
+from hpipe.store.manifest import Header, Manifest
 from hpipe.store.place import Place
 from hpipe.tree.tree import FIELDS, Tree, make_tree
-
-#: The columns of a part's rows. The covariates follow, and then the replicates.
-ID, ERROR, FIXED_COLUMNS = 0, 1, 2
 
 _ARRAYS = ("nodes", "slots", "points", "rows")
 _CACHE_BYTES = 48 << 20
@@ -53,7 +50,20 @@ class Readable(Protocol):
     @property
     def header(self) -> Header: ...
 
+    @property
+    def path(self) -> str:
+        """What tells it from the other parts of a pass."""
+
     def read(self) -> Part: ...
+
+
+class Parts(Protocol):
+    """What a pass needs of a store."""
+
+    @property
+    def manifest(self) -> Manifest: ...
+
+    def part(self, index: int | str) -> Readable: ...
 
 
 @dataclass(frozen=True)
@@ -62,6 +72,7 @@ class Held:
 
     part: Part
     header: Header
+    path: str = "held"
 
     def read(self) -> Part:
         return self.part

@@ -93,3 +93,15 @@ def _plain_attr(value: Any) -> Any:
         if array.dtype.kind in "fiuU" and array.ndim < 2:
             return value
     return json.dumps(value, default=str)
+
+
+def side_by_side(result: xr.Dataset) -> xr.Dataset:
+    """Return a result with a variable for each quantile and threshold, such as `quantile_0.05`."""
+    for name, dim in (("quantiles", "probability"), ("exceedance", "threshold")):
+        if name in result and dim in result[name].dims:
+            each = {
+                f"{name.removesuffix('s')}_{level:.15g}": result[name].isel({dim: i}, drop=True)
+                for i, level in enumerate(result[dim].values)
+            }
+            result = result.drop_dims(dim).assign(each)
+    return result

@@ -24,6 +24,7 @@ from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
 from hpipe.writers import draft as drafts
 from hpipe.writers.formats import FORMATS, KEY, check_suffix
+from hpipe.writers.labels import side_by_side
 
 
 class Output:
@@ -109,8 +110,12 @@ class Output:
                 drafts.fill(draft, result, label)
                 self._publish_zarr(draft)
             else:
-                self._publish_file(drafts.through(draft, result, label))
+                self._publish_file(drafts.through(draft, self._fitted(result), label))
                 draft.remove("")
+
+    def _fitted(self, result: xr.Dataset) -> xr.Dataset:
+        """In a table or a map all variables have the same dimensions."""
+        return result if self.suffix in (".zarr", ".nc") else side_by_side(result)
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:

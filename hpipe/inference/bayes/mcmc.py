@@ -30,11 +30,12 @@ from hpipe.inference.fitting.summary import mean_names
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import seed_of
 from hpipe.model.mean import Design, Solution
-from hpipe.model.model import Model
+from hpipe.model.model import Model, check_model
 from hpipe.model.parameters.names import by_name
 from hpipe.pipeline.observations import Observations, check_plan, store_of
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for
+from hpipe.pipeline.support import check_values
 from hpipe.runtime import progress
 
 #: Quadrature leaves out what is this far below the top, and takes so many parameters.
@@ -50,7 +51,7 @@ class _Posterior:
     def __call__(self, points: Floats) -> tuple[Floats, list[Any]]:
         """Return the log density at each point, and the mean's solution there."""
         found = self.recall.solutions(
-            [self.priors.model_of(row) for row in self.priors.values_at(points)]
+            [self.priors.model_of(row) for row in self.priors.values_at(points)], reml=True
         )
         self.failures += [one for one in found if isinstance(one, NumericalError)]
         values = [
@@ -103,6 +104,8 @@ def _posterior(
     model: Model, obs: Observations, priors: Mapping[str, Any] | None, store: Any
 ) -> _Posterior:
     source = store_of(obs)
+    check_model(model)
+    check_values(model, source)
     return _Posterior(priors_for(model, source.manifest.header, priors), Recall(source, store))
 
 
@@ -196,7 +199,7 @@ def evidence(
             f"{p}. Give some."
         )
     if not p:
-        return posterior.recall.evaluate(model, Objective(), False)[0].loglik(reml=True)
+        return posterior.recall.evaluate(model, Objective(reml=True), False)[0].loglik(reml=True)
     centre, root = posterior.peak()
     for step in (1.0, 0.5, 0.25):
         nodes = _flood(posterior, centre, step * root)

@@ -18,6 +18,7 @@ from hpipe.pipeline.prepare.buckets import cost_of
 from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.walk import Visit
+from hpipe.pipeline.support import require_gaussian
 from hpipe.runtime.graph import Graph
 from hpipe.store.parts import Held
 from hpipe.tree.methods import PRESETS, ChenStein, Method, Separators, name_of, resolve
@@ -39,6 +40,8 @@ def accuracy(model: Model, obs: Observations) -> pd.DataFrame:
     """
     store = store_of(obs)
     check_pair(model, store)
+    if model._law:
+        require_gaussian(model, "accuracy", "Compare the loglik of two methods instead.")
     manifest = store.manifest
     methods = {name: PRESETS[name] for name in ("fast", "balanced", "precise")}
     resolve("fast", 0, manifest.header.geometry.dimensions)

@@ -13,6 +13,7 @@ from hpipe.errors import DataError
 from hpipe.inference.checks.hold_outs import dealing_for, folds_of_buckets
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
@@ -26,13 +27,15 @@ from hpipe.pipeline.predict.results import (
     source_grid,
     tiles_of_parts,
 )
+from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.solvers.problems import sizes_of
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID
+from hpipe.store.manifest import ERROR, ID, Header
 from hpipe.store.store import Store
 from hpipe.tree.methods import MOST_TREE_DIMENSIONS
 from hpipe.tree.outline import Outline
@@ -53,7 +56,9 @@ def cross_validate(
     """Return a lazy Dataset of `prediction`, `sd` and `observed`, on the source's own grid.
 
     Each observation is predicted from all the others, with the mean estimated without it. `sd`
-    includes its nugget and error. Pass the result to `hpipe.scores`.
+    includes its nugget and error. Pass the result to `hpipe.scores`. With a family or a transform
+    it also has `latent` and `latent_sd`, and any `trials` or `exposure`: `prediction` and `sd` are
+    for one of those. A family's curvatures are those of all the data, unless folds are held out.
 
     blocks: to hold out whole blocks of this size, in the units of the first axis or in km on the
         sphere. The blocks are dealt at random, by `seed`, into `folds` that are held out in turn.
@@ -67,7 +72,8 @@ def cross_validate(
     check_memory(store.manifest, "prediction" if dealing else "gradient", here=False)
     sites, replicates = source_grid(store), store.manifest.n_replicates
     tiling = tiles_for(sites, max(_TILE_RESULTS // replicates, 256))
-    collector = Collector(Graph(), tiling, (3,), replicates)
+    summary, tags = Summary(model, noise=True), _size_tags(store.manifest.header)
+    collector = Collector(Graph(), tiling, (summary.count + 1 + len(tags),), replicates)
     if dealing is None:
         _add_leave_one_out(collector, store, model)
     else:
@@ -77,10 +83,26 @@ def cross_validate(
             meeting = {bucket: tiles[bucket] for bucket in held if number in held[bucket]}
             _add_fold(collector, store, model, Fold(dealing, number), meeting, len(numbers))
     array, labeller = collector.array(), Labeller(sites, model, store)
-    result = labeller.prediction_and_sd(array, "cross-validated", noise=True)
+    result = summary.dataset(labeller, array, "cross-validated")
+    name = store.manifest.naming.name
+    result["observed"] = labeller.variable(array[summary.count], (), {"long_name": name})
     return result.assign(
-        observed=labeller.variable(array[2], (), {"long_name": store.manifest.naming.name})
+        {tag: labeller.variable(array[-1], (), {}).drop_attrs(deep=False) for tag in tags}
     )
+
+
+def _size_tags(header: Header) -> list[str]:
+    return [tag for tag in header.tags if tag in (TRIALS, EXPOSURE)]
+
+
+def _layers(at: Visit, rows: Ints, latent: Floats) -> Floats:
+    """Return a result's layers at some of a part's rows, from the field's mean and sd there."""
+    header, observed = at.ref.header, _observed(at, rows)
+    sizes = np.broadcast_to(
+        sizes_of(at.ref.read().rows[rows], header, at.one.model), observed.shape
+    )
+    layers = Summary(at.one.model, noise=True).layers(latent, sizes)
+    return np.array([*layers, observed, *[sizes] * len(_size_tags(header))])
 
 
 def _add_leave_one_out(collector: Collector, store: Store, model: Model) -> None:
@@ -94,13 +116,14 @@ def _add_leave_one_out(collector: Collector, store: Store, model: Model) -> None
 
 def _observed(at: Visit, rows: Ints) -> Floats:
     """Return the values (replicates, rows)."""
-    values = at.ref.read().rows[rows, FIXED_COLUMNS + len(at.ref.header.covariates) :]
+    values = at.ref.read().rows[rows, at.ref.header.first_value :]
     return values[:, list(at.one.replicates)].T
 
 
 def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Posterior]]:
     """Return a part's own ids, their results (3, replicates, ids) and its children's posteriors.
 
+    The results are the mean, the sd and the data, all on the Gaussian scale.
     With Q = K⁻¹ - K⁻¹X (XᵀK⁻¹X)⁻¹ XᵀK⁻¹, the error is (Q y)ᵢ/Qᵢᵢ and its variance is 1/Qᵢᵢ.
     """
     r = len(at.one.replicates)
@@ -114,11 +137,11 @@ def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Pos
             "The mean cannot be estimated without one of the observations, so that one cannot be "
             "predicted. Use a simpler mean, or drop a covariate."
         )
-    rows = posed.rows[own]
-    values = np.empty((3, r, len(rows)))
-    values[2] = _observed(at, rows)
+    known, values = posed.expansion, np.empty((3, r, len(precision)))
+    values[2] = known.pseudo_data[own] if known else at.one.model._link.forward(posed.values[own]).T
     values[0] = values[2] - weights[:, :r].T * (posed.factors[own] / precision)
-    values[1] = posed.factors[own] / np.sqrt(precision)
+    variance = posed.factors[own] ** 2 / precision - (known.noise[own] if known else 0.0)
+    values[1] = np.sqrt(np.maximum(variance, 0.0))
     # A copy of a noise-free observation is known exactly from its twin.
     points = posed.pooled.points[own]
     copied = (np.bincount(points, posed.noise[own] == 0)[points] > 1) & (posed.noise[own] == 0)
@@ -128,7 +151,10 @@ def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Pos
 
 def _leave_out(at: Visit, solution: Solution, tiling: Tiling) -> Outcome[dict[int, Piece]]:
     ids, values, posteriors = leave_one_out(at, solution)
-    return outcome(pieces_by_tile(tiling, ids, at.one.replicates, values), *posteriors)
+    part = at.ref.read()
+    rows = np.arange(part.first_own_row, len(part.rows))
+    layers = _layers(at, rows[~np.isnan(_observed(at, rows)[0])], values[:2])
+    return outcome(pieces_by_tile(tiling, ids, at.one.replicates, layers), *posteriors)
 
 
 def _add_fold(
@@ -141,7 +167,7 @@ def _add_fold(
 ) -> None:
     """`tiles` has those of each bucket that the fold meets, which is one of `count`."""
     graph, outline = collector.graph, store.manifest.outline
-    keeping = worth_keeping(store.manifest, tiles, count)
+    keeping = worth_keeping(store.manifest, model, tiles, count)
     conditioned = condition(graph, store, model, fold.number, hidden=fold, keeping=keeping)
     solution = graph.add("check", (fold.number,), _estimable, conditioned.solution)
     for walk, reports in conditioned.passes:
@@ -190,6 +216,5 @@ def _hold_out(
         return Outcome({})
     kriged = krige_points(at, solution, points[rows], part.rows[rows], noise=True)
     kriged[1] = np.hypot(kriged[1], part.rows[rows, ERROR])
-    values = np.concatenate([kriged, _observed(at, rows)[None]])
     ids = part.rows[rows, ID].astype(np.int64)
-    return Outcome(pieces_by_tile(tiling, ids, one.replicates, values))
+    return Outcome(pieces_by_tile(tiling, ids, one.replicates, _layers(at, rows, kriged)))

@@ -23,7 +23,7 @@ from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
-from hpipe.store.parts import FIXED_COLUMNS, PartRef
+from hpipe.store.parts import PartRef
 
 _BLOCK, _IN_PART, _OVERALL = 200, 1500, 4000
 
@@ -78,7 +78,7 @@ def _within(ref: PartRef, number: int, edges: Floats, share: float) -> tuple[Flo
     part, header = ref.read(), ref.header
     own = slice(part.first_own_row, None)
     points = (part.tree.points[part.point_of_row[own]] - header.origin) / header.scales
-    values = part.rows[own, FIXED_COLUMNS + len(header.covariates) :] - header.centres[-1]
+    values = part.rows[own, header.first_value :] - header.centres[-1]
     sums, labels = np.zeros((3, len(edges) - 1)), np.zeros(len(points), dtype=int)
     for label, rows in enumerate(compact_blocks(points, np.arange(len(points)), _BLOCK)):
         labels[rows] = label

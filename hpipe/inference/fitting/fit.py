@@ -33,6 +33,7 @@ from hpipe.pipeline.observations import Observations, check_possible, store_of
 from hpipe.pipeline.solvers.conditioning import where_to_run
 from hpipe.pipeline.solvers.local import check_variations
 from hpipe.pipeline.solvers.objective import Objective
+from hpipe.pipeline.support import check_values, suggested_family
 from hpipe.runtime import progress
 from hpipe.store.store import Store
 
@@ -55,6 +56,8 @@ def fit(
     check_memory(recall.store.manifest, "gradient", here=where_to_run(recall.store) == "caller")
     result = fit_store(model, recall.store, start, bool(reml), recall.evaluate)
     result = _with_loss(result, recall.store)
+    if advice := suggested_family(model, recall.store):
+        result = dataclasses.replace(result, warnings=(*result.warnings, advice))
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=2)
     return result
@@ -97,6 +100,7 @@ def fit_store(
     """
     check_model(model)
     check_variations(model, store.manifest.header, store.manifest.method)
+    check_values(model, store)
     model = with_centres(model, store.manifest.header)
     if unfitted(model):
         first = fit_store(without_fields(model), store, start, reml, evaluator, guided=guided)
@@ -141,10 +145,11 @@ class _Counted:
 
 def _space(model: Model, store: Store) -> Space:
     header = store.manifest.header
-    space = space_of(model, header, may_profile=not store.manifest.has_error)
+    space = space_of(model, header, may_profile=not (store.manifest.has_error or model._law))
     usual = {one.path: one.kind.start for one in space.parameters.free}
     check_possible(space.parameters.with_values(usual), store)
-    if usual and space.units.variance <= (1e-14 * header.centres[-1]) ** 2:
+    spread = header.spreads[-1] ** 2 if model._choices and not header.tags else space.units.variance
+    if usual and spread <= (1e-14 * header.centres[-1]) ** 2:
         raise DataError(
             "Every value is the same, so there is no covariance to estimate. Check the variable, "
             "or give the model every parameter."

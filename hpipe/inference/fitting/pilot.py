@@ -6,7 +6,9 @@ range, and the store's spread sample, which knows the long range.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator
@@ -21,6 +23,8 @@ from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.losses import planned_anew
 from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
+from hpipe.pipeline.solvers.laplace.evaluation import Laplace
+from hpipe.pipeline.solvers.laplace.steps import Passes
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.small import SmallSolver, is_small
@@ -28,7 +32,7 @@ from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.walk import Outcome, Visit
 from hpipe.runtime.graph import one_blas_thread
 from hpipe.store.manifest import Manifest
-from hpipe.store.parts import FIXED_COLUMNS, Held, Part
+from hpipe.store.parts import Held, Part
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.cuts import cut_of
 from hpipe.tree.methods import PRESETS, Exact
@@ -84,6 +88,17 @@ def _side_by_side(blocks: list[Part]) -> Part:
     return Part(tree, counts, np.vstack([block.rows for block in blocks]))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Alone:
+    """A part in memory, as all that a walk finds in a store."""
+
+    manifest: Manifest
+    held: Held
+
+    def part(self, index: int | str) -> Held:
+        return self.held
+
+
 class Composite:
     """A weighted sum of the likelihoods of parts in memory, for some groups of replicates."""
 
@@ -92,12 +107,22 @@ class Composite:
     ) -> None:
         self.header, self.groups = manifest.header, groups
         self.solver = SmallSolver() if is_small(manifest) else TreeSolver()
-        self.parts = [(Held(part, self.header), weight) for part, weight in parts]
+        self.parts = [(Held(part, self.header, str(i)), w) for i, (part, w) in enumerate(parts)]
+        self._manifest = dataclasses.replace(manifest, splits=(None,))
+        self._laplace = Laplace()
 
     def evaluate(
         self, model: Model, objective: Objective, gradient: bool
     ) -> tuple[Solution, Gradient]:
         """As `likelihood.evaluate`."""
+        if model._law:
+            each = [
+                (_Alone(self._manifest, held), Pass(model, (replicate,), self.solver), weight)
+                for held, weight in self.parts
+                for replicate in itertools.chain(*self.groups)
+            ]
+            with one_blas_thread():
+                return self._laplace.evaluate(Passes(each, "caller"), objective, gradient)
         visits = [
             (Visit(held, Pass(model, group, self.solver)), weight)
             for held, weight in self.parts
@@ -149,7 +174,7 @@ def strongest_period(store: Store, axis: int = 0) -> float:
     from scipy.signal import lombscargle
 
     (part,) = sample_blocks(store, 1, 5000)
-    column = FIXED_COLUMNS + len(store.manifest.header.covariates) + store.manifest.groups[0][0]
+    column = store.manifest.header.first_value + store.manifest.groups[0][0]
     seen = ~np.isnan(part.rows[:, column])
     times = part.tree.points[part.point_of_row[seen], axis]
     values = part.rows[seen, column]

@@ -24,13 +24,16 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.joint import joint_store
 from hpipe.pipeline.predict.kriging import warn_of_gaps
 from hpipe.pipeline.predict.results import Labeller
+from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.predict.warped_averages import warped_averages
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.areas.regions import read_regions
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import ID, Part, PartRef
+from hpipe.store.manifest import ID
+from hpipe.store.parts import Part, PartRef
 from hpipe.tree.outline import Outline
 
 _BATCH = 192
@@ -63,6 +66,9 @@ def average(
     blocks: in place of regions, the number of targets in a block along each dimension, such as
         {"lon": 10, "lat": 10}. With neither, the average is over all the targets.
     weights: a weight for each target. The default is equal, or on a grid each cell's area.
+
+    With a family or a transform the average is on the data's scale, and its sd is from 512 draws.
+    `latent` and `latent_sd` are those of the smooth Gaussian field's average.
     """
     source = store_of(obs)
     check_pair(model, source)
@@ -105,8 +111,10 @@ def average(
     values = np.full((2, source.manifest.n_replicates, found.results.size), np.nan)
     for (replicates, numbers), result in zip(places, graph.compute(tasks, "average"), strict=True):
         values[:, replicates, numbers] = result
+    if model._choices:
+        values = np.concatenate([warped_averages(model, source, store, found), values])
     values = values.reshape(*values.shape[:2], *found.results.shape)
-    return Labeller(found.results, model, source).prediction_and_sd(values, "average", noise=False)
+    return Summary(model, False).dataset(Labeller(found.results, model, source), values, "average")
 
 
 def _target_rows(part: Part) -> Ints:

@@ -9,7 +9,8 @@ from typing import Any
 from dask.task_spec import TaskRef
 
 from hpipe.engine.problem import Factors
-from hpipe.pipeline.memory import MOST_REPLICATES
+from hpipe.model.model import Model
+from hpipe.pipeline.solvers.conditioning import replicates_together
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Visitor, Walk
 from hpipe.store.manifest import Manifest
 
@@ -22,9 +23,11 @@ class Bucket(Visit):
     factors: Factors = tuple
 
 
-def worth_keeping(manifest: Manifest, buckets: Iterable[int], folds: int = 1) -> frozenset[int]:
+def worth_keeping(
+    manifest: Manifest, model: Model, buckets: Iterable[int], folds: int = 1
+) -> frozenset[int]:
     """Return the buckets whose factors are to wait, on the workers' disks, for their targets."""
-    passes = folds * sum(-(-len(group) // MOST_REPLICATES) for group in manifest.groups)
+    passes = folds * sum(-(-len(group) // replicates_together(model)) for group in manifest.groups)
     kept, room = set(), _KEPT_BYTES / passes
     for bucket in sorted(buckets):
         if (room := room - 8 * manifest.costs[bucket][5]) >= 0:

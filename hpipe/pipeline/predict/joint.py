@@ -23,8 +23,8 @@ from hpipe.pipeline.prepare.scales import model_shapes
 from hpipe.pipeline.solvers.local import check_variations
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
-from hpipe.store.manifest import Header, Manifest, Naming
-from hpipe.store.parts import ID, PartRef
+from hpipe.store.manifest import ID, Header, Manifest, Naming
+from hpipe.store.parts import PartRef
 from hpipe.store.place import Place
 from hpipe.store.store import Store, finish, new_generation
 from hpipe.tree import methods
@@ -44,7 +44,7 @@ def joint_store(
     known, stream = given.manifest if given else None, _stream(targets, given)
     size = targets.size + (known.n_sites if known else 0)
     method = _method_for(method, known, size, targets.geometry.dimensions)
-    census = take_census(stream, len(targets.covariates))
+    census = take_census(stream, len(targets.columns))
     report_gaps(census.dropped, gaps_allowed)
     if census.n_sites == census.n_observed:
         return None
@@ -80,9 +80,7 @@ def _has_no_plan(known: Manifest | None) -> bool:
 
 def _stream(targets: Sites, given: Store | None) -> Stream:
     n_replicates = given.manifest.n_replicates if given else 0
-    reading = Reading(
-        targets.geometry, input_tiles(targets, n_replicates), tuple(targets.covariates), None
-    )
+    reading = Reading(targets.geometry, input_tiles(targets, n_replicates), targets.columns, None)
     parts = [given.part(part) for part in range(len(given.manifest.splits))] if given else []
 
     def add_to(graph: Graph) -> list[TaskRef]:

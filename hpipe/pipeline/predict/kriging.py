@@ -22,13 +22,14 @@ from hpipe.errors import HpipeWarning
 from hpipe.model.mean import Solution, independent_directions
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks
-from hpipe.pipeline.memory import BATCH_RESULTS, MOST_REPLICATES, check_memory
+from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.buckets import Bucket, visit_bucket, worth_keeping
-from hpipe.pipeline.predict.results import Collector, Labeller, Piece, pieces_by_tile
+from hpipe.pipeline.predict.results import Collector, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route, target_tiles
+from hpipe.pipeline.predict.summaries import Summary, asked_levels
 from hpipe.pipeline.predict.targets import targets_for
-from hpipe.pipeline.solvers.conditioning import condition
+from hpipe.pipeline.solvers.conditioning import condition, replicates_together
 from hpipe.pipeline.solvers.local import Local
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome
@@ -36,7 +37,7 @@ from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import ID
+from hpipe.store.manifest import ID
 from hpipe.store.store import SAMPLE, Store
 from hpipe.tree.methods import Exact
 
@@ -45,13 +46,20 @@ _TILE_RESULTS = 1 << 18
 #: Replicates share a chunk until it has this many.
 _FEWEST_RESULTS = 1 << 10
 
-#: Takes a bucket's visit, the mean's solution, and its targets' points and rows. Returns a value
-#: and its sd: (2, replicates, points).
+#: Takes a bucket's visit, the mean's solution, and its targets' points and rows. Returns
+#: (layers, replicates, points).
 Estimate = Callable[[Bucket, Solution, Floats, Floats], Floats]
 
 
 def krige(
-    model: Model, obs: Observations, targets: Any = None, *, noise: bool = False, within: Any = None
+    model: Model,
+    obs: Observations,
+    targets: Any = None,
+    *,
+    noise: bool = False,
+    within: Any = None,
+    quantiles: Any = (),
+    exceeds: Any = None,
 ) -> xr.Dataset:
     """Return a lazy Dataset of `prediction` and `sd`, shaped and labelled like the targets.
 
@@ -62,43 +70,50 @@ def krige(
         Either includes the uncertainty of an estimated mean.
     within: polygons (a path, GeoDataFrame, GeoSeries or shapely geometry), or a mask shaped
         like the targets. Results outside are NaN, and are not computed.
+    quantiles: probabilities. They add `quantiles`, over a dimension `probability`.
+    exceeds: a threshold, or several. It adds `exceedance`, the probability of a value above it.
+        Both are of what the `sd` is of.
+
+    With a family or a transform all of these are on the data's scale, for one trial or one unit
+    of exposure, and `latent` and `latent_sd` are those of the Gaussian field.
     """
     store = store_of(obs)
     check_pair(model, store)
     sites = confined(targets_for(store, targets), within)
     warn_of_gaps(model, store)
-    estimate = functools.partial(krige_points, noise=bool(noise))
-    array = over_targets(model, store, sites, estimate, gaps_allowed=targets is None)
-    return Labeller(sites, model, store).prediction_and_sd(array, "kriged", noise)
+    summary = Summary(model, bool(noise), *asked_levels(quantiles, exceeds))
+    estimate = functools.partial(summarise_points, summary=summary)
+    array = over_targets(model, store, sites, estimate, summary.count, targets is None)
+    return summary.dataset(summary.labeller(sites, store), array, "kriged")
 
 
 def over_targets(
-    model: Model, store: Store, sites: Sites, estimate: Estimate, gaps_allowed: bool
+    model: Model, store: Store, sites: Sites, estimate: Estimate, layers: int, gaps_allowed: bool
 ) -> da.Array:
-    """Return a lazy array (2, replicates, *sites) of what each bucket estimates at its targets.
+    """Return a lazy array (layers, replicates, *sites) of each bucket's estimates at its targets.
 
     A chunk depends on the way down to the buckets that it meets, in the passes of its replicates.
     """
     manifest = store.manifest
     check_memory(manifest, "prediction", here=False)
-    together = min(max(map(len, manifest.groups)), MOST_REPLICATES)
+    together = min(max(map(len, manifest.groups)), replicates_together(model))
     # Exact kriging is slow enough to need small tiles, and scattered tiles meet every subtree.
     effort = max(1, manifest.costs[0][0] // 500) if isinstance(manifest.method, Exact) else 1
-    effort *= math.ceil(together / 8)
+    effort *= math.ceil(together * layers / 16)
     most = _TILE_RESULTS * (1 if sites.is_grid or len(manifest.costs) < 32 else 2)
     tiling = target_tiles(sites, manifest, max(most // effort, 256))
-    reading = Reading(sites.geometry, tiling, manifest.header.covariates, None)
+    reading = Reading(sites.geometry, tiling, sites.columns, None)
     counts = route(sites, reading, manifest, gaps_allowed)
     batches = list(_batches(counts, BATCH_RESULTS // effort))
     buckets = {bucket for bucket, _ in batches}
 
     graph = Graph()
-    conditioned = condition(graph, store, model, keeping=worth_keeping(manifest, buckets))
+    conditioned = condition(graph, store, model, keeping=worth_keeping(manifest, model, buckets))
     router = Router(manifest.outline, manifest.header.shape)
     blocks = add_blocks(graph, sites, reading, after=conditioned.solution)
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     step = max(together, math.ceil(_FEWEST_RESULTS / max(sites.size, 1)))
-    collector = Collector(graph, tiling, (2,), manifest.n_replicates, step)
+    collector = Collector(graph, tiling, (layers,), manifest.n_replicates, step)
     for walk, reports in conditioned.passes:
         givens = walk.posteriors(reports, buckets)
         for bucket, tiles in batches:
@@ -163,10 +178,16 @@ def _estimated(
     return Outcome(pieces_by_tile(tiling, rows[:, ID].astype(np.int64), at.one.replicates, values))
 
 
+def summarise_points(
+    at: Bucket, solution: Solution, points: Floats, rows: Floats, summary: Summary
+) -> Floats:
+    return summary.layers(krige_points(at, solution, points, rows, summary.has_nugget))
+
+
 def krige_points(
     at: Bucket, solution: Solution, points: Floats, rows: Floats, noise: bool
 ) -> Floats:
-    """Return the prediction and its sd (2, replicates, points) in a bucket's cell.
+    """Return the Gaussian field's mean and sd (2, replicates, points) in a bucket's cell.
 
     Universal kriging: the regressors are kriged too, and what they miss carries the mean. With
     `noise` the sd includes the nugget.

@@ -21,8 +21,7 @@ from hpipe.pipeline.solvers.local import Local
 from hpipe.pipeline.solvers.problems import covariates_of
 from hpipe.readers.sites import Tiling
 from hpipe.runtime.graph import Graph
-from hpipe.store.manifest import Header
-from hpipe.store.parts import ID
+from hpipe.store.manifest import ID, Header
 
 _TILE_SITES = 1 << 17
 
@@ -48,7 +47,7 @@ def local_parameters(model: Model, obs: Observations, targets: Any = None) -> xr
         )
     sites = targets_for(store, targets)
     tiling = tiles_for(sites, _TILE_SITES)
-    reading = Reading(sites.geometry, tiling, header.covariates, None)
+    reading = Reading(sites.geometry, tiling, sites.columns, None)
     route(sites, reading, store.manifest, targets is None)  # which reports unusable targets
 
     graph = Graph()

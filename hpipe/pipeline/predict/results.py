@@ -18,6 +18,7 @@ from dask.task_spec import TaskRef
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
 from hpipe.model.model import Model, can_be_saved, to_document
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.readers.conventions.axes import geometry_of
 from hpipe.readers.conventions.measures import units_of
 from hpipe.readers.conventions.placing import without_stale_transform
@@ -26,13 +27,14 @@ from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_own_sites
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.manifest import Header
-from hpipe.store.parts import ID, PartRef
+from hpipe.store.manifest import ID, Header
+from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
 from hpipe.tree.methods import name_of
 
 #: A label with one of these names gives way to the result.
 _RESULTS = ("prediction", "sd", "observed", "simulation", "filled", "f", "chain", "draw")
+_LATENT = ("latent", "latent_sd", TRIALS, EXPOSURE)
 
 
 class Piece(NamedTuple):
@@ -164,12 +166,14 @@ class Labeller:
     targets: Sites
     model: Model
     store: Store | None
+    #: Further names that the result will use.
+    reserved: tuple[str, ...] = ()
 
     def variable(self, array: Any, lead: tuple[str, ...], attrs: Mapping[str, str]) -> xr.DataArray:
         """Label an array (*lead, replicates, *sites)."""
         naming = self.store.manifest.naming if self.store else None
         labels, dims = without_stale_transform(self.targets.labels), self.targets.dims
-        taken = {*_RESULTS, *lead} - set(dims)
+        taken = {*_RESULTS, *_LATENT * bool(self.model._choices), *lead, *self.reserved} - set(dims)
         coords = {
             f"target_{name}" if name in taken else name: one.variable
             for name, one in labels.coords.items()

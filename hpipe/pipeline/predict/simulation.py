@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -46,14 +47,14 @@ from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_bare_targets
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import ID
+from hpipe.store.manifest import ID
 from hpipe.store.store import Store
 from hpipe.tree.methods import Method, name_of
 
 #: A task makes about this many numbers, and a tile holds about this many.
 _TASK_NUMBERS = 1 << 21
 _TILE_NUMBERS = 1 << 22
-_FIELD, _NOISE, _MEAN, _ERRORS = range(4)
+_FIELD, _NOISE, _MEAN, _ERRORS, _FAMILY = range(5)
 
 
 @dataclass(frozen=True)
@@ -65,16 +66,18 @@ class _Request:
     noise: bool
     tiling: Tiling
 
+    def generators(
+        self, stream: int, part: int, replicates: Sequence[int]
+    ) -> list[np.random.Generator]:
+        """Return one for each draw and replicate."""
+        key = self.seed + (stream << 64)
+        counters = ([0, part, replicate, draw] for draw in self.draws for replicate in replicates)
+        return [np.random.Generator(np.random.Philox(key=key, counter=one)) for one in counters]
+
     def normals(self, stream: int, part: int, replicates: Sequence[int], count: int) -> Floats:
         """Return (count, draws · replicates) standard normals."""
-        table = np.empty((len(self.draws), len(replicates), count))
-        for i, draw in enumerate(self.draws):
-            for j, replicate in enumerate(replicates):
-                bits = np.random.Philox(
-                    key=self.seed + (stream << 64), counter=[0, part, replicate, draw]
-                )
-                np.random.Generator(bits).standard_normal(out=table[i, j])
-        return table.reshape(len(self.draws) * len(replicates), count).T.copy()
+        randoms = self.generators(stream, part, replicates)
+        return np.array([random.standard_normal(count) for random in randoms]).T.copy()
 
 
 def simulate(
@@ -94,7 +97,8 @@ def simulate(
     given: observations to condition on. An estimated mean is then drawn from its posterior;
         without observations it is zero. `targets=None` is then the source's own grid.
     seed: left out, one is chosen, and kept in the result's attributes.
-    noise: whether to add the nugget's noise.
+    noise: whether to add the nugget's noise. With a family or a transform the draws are on the
+        data's scale: a family's are of its mean, or with `noise` of new observations.
     method: "auto" follows the observations' method, or else chooses as `prepare` does. Exact
         observations with many more targets are drawn by "precise".
     coords, geometry: as in `prepare`, for targets without observations.
@@ -107,7 +111,25 @@ def simulate(
     sites = _targets(model, targets, source, coords, geometry)
     limits.check_drawn(draws * (source.manifest.n_replicates if source else 1), sites.size)
     store = joint_store(model, sites, source, method, gaps_allowed=own_grid)
+    labeller = Labeller(sites, model, source)
+    attrs: dict[str, Any] = labeller.provenance() | {"seed": seed}
+    if store is not None:
+        attrs["hpipe_method"] = name_of(store.manifest.method)
+    array = drawn(model, sites, source, store, draws, seed, bool(noise))
+    result = labeller.variable(array, ("draw",), attrs)
+    return result.assign_coords(draw=np.arange(draws)).rename("simulation")
 
+
+def drawn(
+    model: Model,
+    sites: Sites,
+    source: Store | None,
+    store: Store | None,
+    draws: int,
+    seed: int,
+    noise: bool,
+) -> da.Array:
+    """Return (draws, replicates, *sites), from the joint store of the sites and the source."""
     replicates = source.manifest.n_replicates if source else 1
     largest = max(points for points, *_ in store.manifest.costs) if store else 1
     batch = min(draws, max(_TASK_NUMBERS // (largest * replicates), 1))
@@ -116,15 +138,9 @@ def simulate(
     graph = Graph()
     collector = Collector(graph, tiling, tuple(map(len, batches)), replicates)
     if store is not None:
-        requests = [_Request(one, seed, bool(noise), tiling) for one in batches]
+        requests = [_Request(one, seed, noise, tiling) for one in batches]
         _add_draws(collector, store, model, requests, conditional=source is not None)
-
-    labeller = Labeller(sites, model, source)
-    attrs: dict[str, Any] = labeller.provenance() | {"seed": seed}
-    if store is not None:
-        attrs["hpipe_method"] = name_of(store.manifest.method)
-    result = labeller.variable(collector.array(), ("draw",), attrs)
-    return result.assign_coords(draw=np.arange(draws)).rename("simulation")
+    return collector.array()
 
 
 def _targets(
@@ -149,7 +165,7 @@ def _targets(
                 f"log_sd or a Varying names {name!r}, which the targets lack. Give it to them."
             )
         sites = dataclasses.replace(
-            targets, covariates={name: targets.covariates[name] for name in varying}
+            targets, covariates={name: targets.covariates[name] for name in varying}, tags={}
         )
     else:
         sites = read_bare_targets(targets, coords, geometry, varying)
@@ -189,7 +205,7 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
     factors, design = posed.local.factors[own, None], design_for(model, header)
     if solution is None:
         posed.problem.draw_prior(field)
-        values = factors * field[points] + design.offset
+        values = factors * field[points] + (0.0 if isinstance(model.mean, str) else model.mean)
     else:
         spread = solution.factor @ request.normals(_MEAN, 0, (0,), solution.factor.shape[1])
         coefficients = np.repeat(solution.coefficients[:, None] + spread, len(replicates), axis=1)
@@ -198,11 +214,18 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
         posed.problem.draw_posterior(field, mixing, more)
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
         values += design.regressors(tree.points[points], covariates) @ coefficients
-    if request.noise:
+    if request.noise or model._law:
         values += np.sqrt(posed.local.nugget[own, None]) * request.normals(
             _NOISE, number, replicates, len(own)
         )
 
-    values = values.T.reshape(len(request.draws), len(replicates), len(own))
+    if request.noise and (law := model._law):
+        randoms, one = request.generators(_FAMILY, number, replicates), np.ones(1)
+        values = np.array(
+            [law.draw(random, one, eta) for random, eta in zip(randoms, values.T, strict=True)]
+        )
+    else:
+        values = model._link.inverse(values.T)
+    values = values.reshape(len(request.draws), len(replicates), len(own))
     pieces = pieces_by_tile(request.tiling, part.rows[own, ID].astype(np.int64), replicates, values)
     return outcome(pieces, *([field[members]] for members in tree.open_members()))

@@ -14,8 +14,8 @@ from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.layout import lengths
 from hpipe.pipeline.blocks import Block
 from hpipe.pipeline.prepare.sampling import ranks
-from hpipe.store.manifest import Header
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, write_part
+from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
+from hpipe.store.parts import Part, write_part
 from hpipe.store.place import Place
 from hpipe.tree.methods import HODLR
 from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey, join
@@ -56,7 +56,7 @@ class Builder:
 
     @property
     def _first_value(self) -> int:
-        return self._d + 1 + FIXED_COLUMNS + len(self.header.covariates)
+        return self._d + 1 + self.header.first_value
 
     def _put(self, name: str, table: Floats) -> None:
         self.place.put(f"{self.generation}/scratch/{name}", table)

@@ -19,7 +19,7 @@ from hpipe.model.covariates import Covariate
 from hpipe.pipeline.blocks import Block, Stream
 from hpipe.readers.sentinels import Extremes
 from hpipe.readers.sites import Sites
-from hpipe.store.parts import FIXED_COLUMNS, ID
+from hpipe.store.manifest import FIXED_COLUMNS, ID
 from hpipe.tree.cuts import box_of
 
 
@@ -41,7 +41,7 @@ class Census:
     n_observed: int
     dropped: Counter[str]
     box: Floats
-    #: (count, mean, sum of squared deviations) of each covariate, and last of all values.
+    #: (count, mean, sum of squared deviations) of each covariate and tag, and last of all values.
     moments: Floats
     #: For each replicate, the sum of the hashes of the ids at which it has a value.
     patterns: Any
@@ -56,8 +56,8 @@ def _moments(values: Floats) -> list[float]:
     return [len(values), mean, float(((values - mean) ** 2).sum())]
 
 
-def _count(block: Block, n_covariates: int) -> Census:
-    first = FIXED_COLUMNS + n_covariates
+def _count(block: Block, n_columns: int) -> Census:
+    first = FIXED_COLUMNS + n_columns
     seen = np.ascontiguousarray(~np.isnan(block.rows[:, first:]).T)
     observed, ids = seen.any(axis=0), hash_rows(block.rows[:, ID : ID + 1])
     columns = [*block.rows[:, FIXED_COLUMNS:first].T, block.rows[:, first:]]
@@ -94,11 +94,9 @@ def _merge(parts: list[Census]) -> Census:
     )
 
 
-def take_census(stream: Stream, n_covariates: int) -> Census:
+def take_census(stream: Stream, n_columns: int) -> Census:
     """Read the stream once."""
-    census: Census = stream.fold(
-        "read", functools.partial(_count, n_covariates=n_covariates), _merge
-    )
+    census: Census = stream.fold("read", functools.partial(_count, n_columns=n_columns), _merge)
     return census
 
 

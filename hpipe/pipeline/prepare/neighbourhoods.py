@@ -16,7 +16,7 @@ from hpipe.arrays import Floats, Ints
 from hpipe.pipeline.blocks import Block, Stream
 from hpipe.pipeline.prepare.census import Census, hash_rows
 from hpipe.pipeline.prepare.sampling import ranks
-from hpipe.store.parts import FIXED_COLUMNS
+from hpipe.store.manifest import FIXED_COLUMNS
 from hpipe.tree.shape import Shape
 
 #: There are up to so many neighbourhoods, of so many sites each, from balls of about so many.

@@ -13,6 +13,7 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning, StoreError
 from hpipe.model.model import Model
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.blocks import (
     NO_EXTRA,
     NO_PLACE,
@@ -69,6 +70,8 @@ def prepare(
     method: str | methods.Method = "auto",
     select: Mapping[str, Any] | None = None,
     scales: Scales | None = None,
+    trials: Any = None,
+    exposure: Any = None,
     overwrite: bool = False,
 ) -> Observations:
     """Read observations, plan their tree, and write both to a store.
@@ -92,6 +95,8 @@ def prepare(
     scales: the shape to plan the tree for, in place of the one that is learnt from the values:
         rough correlation ranges by axis or in the axes' order, or a model. Only ratios matter.
         On the sphere, space is in km.
+    trials, exposure: for a binomial family the number of trials, and for one with a log link what
+        multiplies the mean, such as a time or an area. Each is a name or numbers, or else 1.
     """
     methods.check_method(method)
     place = Place(store)
@@ -109,6 +114,7 @@ def prepare(
         error=error,
         missing=codes,
         selection=select,
+        tags={TRIALS: trials, EXPOSURE: exposure},
     )
     naming = _naming(sites)
     if anomalies and sites.n_replicates < 2:
@@ -130,7 +136,14 @@ def prepare(
     sample = take_sample(stream, census)
     header = _header(sites, census, sample, scales, codes)
     data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
-    options = (header.geometry, header.terms, header.missing, header.scales, header.planning)
+    options: tuple[Any, ...] = (
+        header.geometry,
+        header.terms,
+        header.missing,
+        header.scales,
+        header.planning,
+    )
+    options += (header.tags,) * bool(header.tags)
     # The labels also place the gaps, and hold the covariates there.
     fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
@@ -175,12 +188,14 @@ def _counted(
     """Read the sites once, and keep only the classes at which some value was observed."""
     name, tiling = _naming(sites).name, input_tiles(sites, sites.n_replicates)
     missing = codes_by_variable(sites, codes)
-    reading = Reading(sites.geometry, tiling, tuple(sites.covariates), name, missing, anomalies)
+    reading = Reading(
+        sites.geometry, tiling, sites.columns, name, missing, anomalies, (*sites.tags,)
+    )
     where: Where = (
         "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
     )
     stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
-    census = take_census(stream, len(sites.covariates))
+    census = take_census(stream, len(sites.columns))
     if not census.n_sites:
         reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
         raise DataError(
@@ -239,5 +254,6 @@ def _header(
         centres=tuple(mean.tolist()),
         spreads=tuple(np.sqrt(squares / count).tolist()),
         terms=sites.terms,
+        tags=tuple(sites.tags),
         missing=tuple(sorted(set(map(repr, codes)))),
     )

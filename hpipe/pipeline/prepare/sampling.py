@@ -14,7 +14,7 @@ from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
 from hpipe.pipeline.blocks import Block, Stream
 from hpipe.pipeline.prepare.census import Census, hash_rows
-from hpipe.store.parts import ID
+from hpipe.store.manifest import ID
 from hpipe.tree.outline import sample_size
 
 #: Not a round number, so that the sites of a grid do not fall on the edges of cells.

@@ -12,6 +12,9 @@ from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.interface import Solver
+from hpipe.pipeline.solvers.laplace.newton import find_mode
+from hpipe.pipeline.solvers.laplace.rims import with_rims
+from hpipe.pipeline.solvers.laplace.steps import Passes
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.small import SmallSolver, is_small
 from hpipe.pipeline.solvers.tree import TreeSolver
@@ -46,8 +49,21 @@ def condition(
     hidden: Fold | None = None,
     keeping: frozenset[int] = frozenset(),
 ) -> Conditioned:
-    """Add the passes up to the root. `tag` tells models apart in a graph."""
-    return add_upward(_walks(graph, store, model, tag, latent, hidden, keeping))
+    """Add the passes up to the root. `tag` tells models apart in a graph.
+
+    The mode of a family is found first, here and now.
+    """
+    mode = None
+    if model._law:
+        passes = family_passes(store, model, hidden)
+        mode = find_mode(passes, reml=True, variances=False)[0].mode
+        mode = with_rims(passes, mode) if mode and not latent else mode
+    return add_upward(_walks(graph, store, model, tag, latent, hidden, keeping, mode))
+
+
+def family_passes(store: Store, model: Model, hidden: Fold | None = None) -> Passes:
+    walks = _walks(Graph(), store, model, 0, False, hidden)
+    return Passes([(store, walk.one, 1.0) for walk in walks], where_to_run(store))
 
 
 def add_likelihood(graph: Graph, store: Store, model: Model, tag: int = 0) -> TaskRef:
@@ -56,12 +72,17 @@ def add_likelihood(graph: Graph, store: Store, model: Model, tag: int = 0) -> Ta
     return add_solution(walks[0], walks[0].one.solver.add_sums(walks))
 
 
+def replicates_together(model: Model) -> int:
+    """Return how many may share a factorization. A family gives each its own noise."""
+    return 1 if model._law else MOST_REPLICATES
+
+
 def _walks(graph: Graph, store: Store, model: Model, tag: int, *options: Any) -> list[Walk]:
     """Return the passes that cover every replicate with data. `options` are a Pass's."""
-    solver = solver_of(store.manifest)
+    solver, together = solver_of(store.manifest), replicates_together(model)
     passes = [
-        Pass(model, group[start : start + MOST_REPLICATES], solver, *options)
+        Pass(model, group[start : start + together], solver, *options)
         for group in store.manifest.groups
-        for start in range(0, len(group), MOST_REPLICATES)
+        for start in range(0, len(group), together)
     ]
     return [Walk(graph, store, one, (tag, k)) for k, one in enumerate(passes)]

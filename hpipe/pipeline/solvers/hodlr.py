@@ -33,7 +33,7 @@ from hpipe.pipeline.solvers.problems import Pass, Posed, pose, sums_of
 from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Walk
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Manifest
-from hpipe.store.parts import PartRef
+from hpipe.store.parts import Readable
 from hpipe.tree.methods import HODLR
 
 #: The tolerance at which the difference of two likelihoods is smooth.
@@ -78,7 +78,7 @@ class HodlrSolver:
     def add_sums(self, walks: list[Walk]) -> list[TaskRef]:
         return [self.add_reports(walk)[0] for walk in walks]
 
-    def _matrix_and_data(self, ref: PartRef, one: Pass) -> tuple[Source, Floats, Floats, Sums]:
+    def _matrix_and_data(self, ref: Readable, one: Pass) -> tuple[Source, Floats, Floats, Sums]:
         posed = pose(ref, one)
         source, seen = self.problem(posed).sites()
         require_room(source)

@@ -1,11 +1,13 @@
 """Posing a stored part, a model and some replicates as a problem for the engine.
 
 A standard deviation s(x) that varies is divided out here: y/s has the stationary kernel, with
-regressors X/s and noise n/s², and its likelihood differs by Σ log s.
+regressors X/s and noise n/s², and its likelihood differs by Σ log s. Transformed values, and a
+family's pseudo-data, take the place of the values here too.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -21,8 +23,10 @@ from hpipe.model.model import Model, cycle_column
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.interface import Problem, Solver
 from hpipe.pipeline.solvers.local import Local, kernel_of
-from hpipe.store.manifest import Header
-from hpipe.store.parts import ERROR, FIXED_COLUMNS, ID, Part, Readable
+from hpipe.pipeline.solvers.modes import Expansion, Mode, expand
+from hpipe.pipeline.units import latent_moments
+from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
+from hpipe.store.parts import Part, Readable
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,25 @@ class Pass:
     hidden: Fold | None = None
     #: The buckets whose reports may send their factors too, after the message.
     keeping: frozenset[int] = frozenset()
+    #: Where a family is expanded. Such a pass has one replicate.
+    mode: Mode | None = None
 
 
 def design_for(model: Model, header: Header) -> Design:
-    design = design_of(model.mean, *map(np.array, (header.box, header.centres, header.spreads)))
+    q, level = len(header.covariates), latent_moments(model, header)[0]
+    moments = map(np.array, (header.box, header.centres[:q], header.spreads[:q]))
+    design = design_of(model.mean, level, *moments)
     return design.with_cycles(model.cycles, cycle_column(model, header.geometry))
 
 
 def covariates_of(rows: Floats, header: Header) -> Floats:
     return rows[:, FIXED_COLUMNS : FIXED_COLUMNS + len(header.covariates)]
+
+
+def sizes_of(rows: Floats, header: Header, model: Model) -> Floats:
+    """Return each row's trials or exposure, whichever the model's family has."""
+    tag = model._law.size if model._law else None
+    return header.tagged(rows, tag) if tag else np.ones(len(rows))
 
 
 @dataclass(frozen=True)
@@ -71,6 +85,9 @@ class Posed:
     factors: Floats
     table: Floats
     noise: Floats
+    #: The values as they were observed (rows, replicates), and a family's expansion.
+    values: Floats
+    expansion: Expansion | None
 
     @property
     def problem(self) -> Problem:
@@ -103,7 +120,12 @@ class Posed:
         more_gram, more_logdet, count = self.pooled.remainder(self.first_own, p)
         logdet += more_logdet + 2 * float(np.log(self.factors[own]).sum())
         plain = self.regressors[own].T @ self.regressors[own]
-        return sums_of(gram + more_gram, logdet, count, plain)
+        sums, model = sums_of(gram + more_gram, logdet, count, plain), self.one.model
+        if not model.transform:
+            return sums
+        return dataclasses.replace(
+            sums, beyond=float(model._link.log_jacobian(self.values[own]).sum())
+        )
 
     def own_sites(self) -> tuple[Ints, Sums]:
         """Return the part's own observed points, and the sums of all but their covariance."""
@@ -135,7 +157,7 @@ def pose(
     """The columns are the regressors and then the replicates, combined by `mixing` if given."""
     part, header, model = ref.read(), ref.header, one.model
     design, tree = design_for(model, header), part.tree
-    values = part.rows[:, FIXED_COLUMNS + len(header.covariates) :]
+    values = part.rows[:, header.first_value :]
     rows = (
         np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
     )
@@ -149,18 +171,26 @@ def pose(
     )
     local = Local(model, header, tree.points, covariates_of(part.rows, header), part.point_of_row)
     factors = local.factors[kept]
-    table = np.empty((len(rows), design.width + len(one.replicates)))
-    table[:, : design.width] = regressors
-    np.subtract(values[:, list(one.replicates)][kept], design.offset, out=table[:, design.width :])
+    observed, noise = values[:, list(one.replicates)][kept], local.nugget[kept]
+    noise, expansion = noise + part.rows[kept, ERROR] ** 2, None
+    if (law := model._law) and one.replicates:
+        stored = one.mode.table(ref, one.replicates[0]) if one.mode else None
+        sizes, level = sizes_of(part.rows, header, model)[kept], latent_moments(model, header)[0]
+        expansion = expand(law, observed[:, 0], sizes, level, one.mode, stored)
+        noise, columns = noise + expansion.noise, [expansion.pseudo_data - design.offset]
+        columns += [expansion.adjoint_data] if one.mode and one.mode.adjoint else []
+    else:
+        columns = [model._link.forward(observed) - design.offset]
+    table = np.column_stack([regressors, *columns])
     if model._variations:
         table /= factors[:, None]
     if mixing is not None:
         table, children = table @ mixing, [child.mixed(mixing) for child in children]
-    noise = (local.nugget[kept] + part.rows[kept, ERROR] ** 2) / factors**2
+    noise = noise / factors**2
     pooled = pool(len(tree.points), points, table, noise)
 
     kernel = kernel_of(model, header, derivatives=derivatives)
     data = Data(local.scaled(kernel), pooled.columns, pooled.noise)
     first_own = int(np.searchsorted(rows, part.first_own_row))
-    by_row = (rows, first_own, regressors, factors, table, noise)
+    by_row = (rows, first_own, regressors, factors, table, noise, observed, expansion)
     return Posed(one, header, part, local, kernel, data, children, pooled, *by_row)

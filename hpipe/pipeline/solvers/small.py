@@ -6,7 +6,8 @@ fit and a map do not need, such as draws, it leaves to the engine.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,11 @@ from hpipe.arrays import Floats, Ints
 from hpipe.engine.kernel.contraction import Slopes, zero_slopes
 from hpipe.engine.kernel.covariance import CHAIN, FIRST, HOW, LAST, SHAPE, SHAPES, SLOPE, VALUE
 from hpipe.engine.kernel.translation import prior_variance
+from hpipe.engine.layout import Work
 from hpipe.engine.primitives.callback import ADD, WEIGH, answer_of
 from hpipe.engine.primitives.lookup import Places
 from hpipe.engine.problem import Factors, Message, Posterior, TreeProblem, singular
-from hpipe.engine.repeats import gram_of
+from hpipe.engine.repeats import gram_of, signs_of
 from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.walk import Walk
@@ -62,25 +64,44 @@ class SmallProblem(TreeProblem):
     def message(self, full_rows: int, latent: bool = False) -> tuple[Message, Floats, float]:
         if latent or not len(self._seen):
             return super().message(full_rows, latent)
-        root, white = self._factorize()
+        root, white = self._factors
         nothing = Message(np.zeros((0, 0)), np.zeros((0, self._columns)))
         return nothing, gram_of(white, white, full_rows), 2 * float(np.log(np.diag(root)).sum())
 
     def message_and_factors(self, full_rows: int) -> tuple[Message, Floats, float, list[Floats]]:
         return *self.message(full_rows), []
 
+    def message_and_work(
+        self, full_rows: int, may_keep: Callable[[int], bool]
+    ) -> tuple[Message, Floats, float, Work | None]:
+        may_keep(8 * len(self._seen) ** 2)  # it holds its own factors
+        return *self.message(full_rows), None
+
+    @one_blas_thread()
+    def precisions(
+        self, given: Posterior | None, work: Work | None = None, *, diagonal: bool = True
+    ) -> tuple[Floats, Floats, list[Posterior]]:
+        weights, found = np.zeros(self.data.columns.shape), np.zeros(len(self.data.noise))
+        if len(seen := self._seen):
+            root, white = self._factors
+            weights[seen] = blas.dtrsm(1.0, root, white)
+            found[seen] = (lapack.dtrtri(root)[0] ** 2).sum(axis=1) if diagonal else 0.0
+        return weights, found[: len(found) * diagonal], []
+
     @one_blas_thread()
     def gradient(
-        self, given: Posterior | None, replicates: int, *, directions: bool
+        self, given: Posterior | None, replicates: int, *, directions: bool, subtracted: int = 0
     ) -> tuple[Slopes, list[Posterior]]:
         """Each parameter's derivative is ½ Σ Ω ∘ ∂k, with Ω = ααᵀ - r K⁻¹ and α = K⁻¹Y."""
         if not len(seen := self._seen):
-            return super().gradient(given, replicates, directions=directions)
-        root, white = self._factorize()
+            return super().gradient(given, replicates, directions=directions, subtracted=subtracted)
+        root, white = self._factors
         alpha, inverse = blas.dtrsm(1.0, root, white), lapack.dpotri(root)[0]
         slopes = zero_slopes(self.kernel, len(self.data.noise), self._columns, directions)
         slopes.weights[seen], slopes.precisions[seen] = alpha, np.diag(inverse)
-        weight = np.triu(alpha @ alpha.T - replicates * inverse)
+        weight = np.triu(
+            alpha * signs_of(self._columns, subtracted) @ alpha.T - replicates * inverse
+        )
         for term, points in self._terms(self.data.scaled[seen]):
             if self.kernel.direct[term]:
                 answer_of(self.kernel.handle)(WEIGH, term, weight, points, points)
@@ -97,7 +118,7 @@ class SmallProblem(TreeProblem):
         sites = self.data.scaled[self._seen]
         if not 0 < len(sites) * len(scaled) <= _SMALL_MAP:
             return super().predict(given, places, scaled)
-        root, white = self._factorize()
+        root, white = self._factors
         means, explained = np.empty((len(scaled), self._columns)), np.empty(len(scaled))
         for top in range(0, len(scaled), _STRIP):
             strip = slice(top, top + _STRIP)
@@ -109,7 +130,8 @@ class SmallProblem(TreeProblem):
     def _seen(self) -> Ints:
         return np.flatnonzero(np.isfinite(self.data.noise))
 
-    def _factorize(self) -> tuple[Floats, Floats]:
+    @functools.cached_property
+    def _factors(self) -> tuple[Floats, Floats]:
         """Return U and U⁻ᵀY, over the observed points."""
         seen = self._seen
         sites, covariance = self.data.scaled[seen], np.diag(self.data.noise[seen])

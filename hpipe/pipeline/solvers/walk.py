@@ -16,8 +16,7 @@ from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.pipeline.solvers.problems import Pass, Posed, design_for, pose
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import Readable
-from hpipe.store.store import Store
+from hpipe.store.parts import Parts, Readable
 
 Result = TypeVar("Result")
 
@@ -26,7 +25,7 @@ class Outcome(NamedTuple, Generic[Result]):
     """A visit's own result, and what it sends on: up to its parent, or down to each child."""
 
     result: Result
-    sent: tuple[Parcel, ...] = ()
+    sent: tuple[Any, ...] = ()
 
 
 def outcome(result: Result, *sent: Iterable[Any]) -> Outcome[Result]:
@@ -65,7 +64,7 @@ class Walk:
     """Adds the tasks of one pass to a graph. `index` tells its tasks from those of others."""
 
     graph: Graph
-    store: Store
+    store: Parts
     one: Pass
     index: tuple[int, ...] = ()
 
@@ -118,10 +117,12 @@ class Walk:
         visitor: Visitor,
         *arguments: Any,
         only: Collection[int] | None = None,
+        revisit: bool = False,
     ) -> tuple[dict[int, TaskRef], dict[int, TaskRef | None]]:
         """Visit every part, or `only` some that include their parents, after its parent.
 
-        Returns the task of each, and the task of what each of their children is sent.
+        Returns the task of each, and the task of what each of their children is sent. To
+        `revisit` is to give the visitor the part's own report before the other arguments.
         """
         outline = self.store.manifest.outline
         visits: dict[int, TaskRef] = {}
@@ -129,7 +130,8 @@ class Walk:
         for part in range(len(outline)) if only is None else sorted(only):
             children = outline.children(part)
             below = [reports[child] for child in children] if reports else []
-            visits[part] = self.visit(step, part, visitor, sent[part], below, *arguments)
+            own = [reports[part]] if reports and revisit else []
+            visits[part] = self.visit(step, part, visitor, sent[part], below, *own, *arguments)
             for side, child in enumerate(children):
                 key = (*self.index, child)
                 sent[child] = self.graph.add(f"{step}-given", key, _sent, visits[part], side)

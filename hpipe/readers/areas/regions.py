@@ -70,6 +70,7 @@ def read_regions(
         xr.Dataset(),
         tuple(map(column, targets.coordinates)),
         covariates,
+        tags={tag: column(one) for tag, one in targets.tags.items()},
     )
     results = Sites(targets.geometry, tuple(sizes), tuple(sizes.values()), labels, ())
     return Regions(members, numbers, shares / totals[numbers], results)

@@ -31,8 +31,7 @@ from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.units import Units
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Graph
-from hpipe.store.manifest import Header
-from hpipe.store.parts import ERROR, ID
+from hpipe.store.manifest import ERROR, ID, Header
 from hpipe.store.store import Store
 
 

@@ -13,7 +13,7 @@ from hpipe.model.varying.chart import Chart
 from hpipe.model.varying.lattice import MOST_DIMENSIONS, Lattice
 from hpipe.pipeline.solvers.problems import covariates_of
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import FIXED_COLUMNS, PartRef
+from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
 
 #: A finest cell has about so many values, and there are at most so many cells.
@@ -75,7 +75,7 @@ def _count(columns: tuple[int, ...], corner: Floats, spacing: Floats, *refs: Par
     for ref in refs:
         part, header = ref.read(), ref.header
         rows = part.rows[part.first_own_row :]
-        counts = np.isfinite(rows[:, FIXED_COLUMNS + len(header.covariates) :]).sum(axis=1)
+        counts = np.isfinite(rows[:, header.first_value :]).sum(axis=1)
         places = part.tree.points[part.point_of_row[part.first_own_row :]][:, columns]
         tables.append(np.column_stack([counts, places, covariates_of(rows, header)])[counts > 0])
     return _gathered(np.vstack(tables), corner, spacing)

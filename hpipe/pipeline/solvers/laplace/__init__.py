@@ -1,0 +1,1 @@
+"""Laplace's approximation: Newton's method on Gaussian passes, and the gradient at its end."""
