@@ -32,8 +32,7 @@ class Ascent:
         starts = self.pilot.usual_starts(space, given)[:3]
         if not starts:
             values = space.free_at(space.point_of(next(space.starts(given))))
-            guess = np.eye(len(space.searched)) * self.whole.n_sites / 20
-            return self._from([Summit(space, values, -np.inf, guess)])
+            return self._from([Summit(space, values, -np.inf, self.whole.guess(space))])
         tries = 0 if set(space.paths) <= set(given) else len(space.parameters.root.kernel.terms)
         tops = by_height(map(self.pilot.climbed, starts[:tries]))
         return self._from([*tops[:1], *starts])

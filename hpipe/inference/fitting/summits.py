@@ -84,8 +84,11 @@ class Scout:
         if (trial := surface(point_in(space, values), False)) is None:
             return None
         floored = space.floored(trial.extra)
-        guess = np.eye(len(space.searched)) * self.n_sites / 20
-        return Summit(floored, values_on(surface, trial), trial.value, guess)
+        return Summit(floored, values_on(surface, trial), trial.value, self.guess(space))
+
+    def guess(self, space: Space) -> Floats:
+        """Return a curvature to begin with, where none has been measured."""
+        return np.eye(len(space.searched)) * self.n_sites / 20
 
     def ranked(self, space: Space, starts: Iterable[Values]) -> list[Summit]:
         """Return the starts that can be evaluated, the highest first."""

@@ -2,7 +2,8 @@
 
 Terms are added one at a time to the best fits of the sums that lack them. A new term keeps the
 shape that it has when fitted alone, and is tried at every scale from the sites' spacing to
-their extent.
+their extent. Its direction alone is that of the strongest structure, which another term may have
+taken by now. So each term whose angle is free is then tried long and thin, in other directions.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from dask.system import CPU_COUNT
 from hpipe.inference.fitting.space import Space, space_of
 from hpipe.inference.fitting.summits import Scout, Summit, Values, by_height
 from hpipe.model.kernels.terms import Sum
-from hpipe.model.parameters.kinds import RANGE, VARIANCE
+from hpipe.model.parameters.kinds import ANGLE, RANGE, VARIANCE
 from hpipe.model.parameters.tree import KERNEL, Path
 
 #: Places in the whole sum.
@@ -32,6 +33,8 @@ _SCALES = 5
 _SHARES, _NO_SHARE = (0.3, 0.01), 1e-9
 #: The steps that every start gets, before only the leaders go on.
 _HEAT, _LEADERS = 10, 2
+#: A term is turned by these angles, and made at least so many times as long as it is wide.
+_TURNS, _THIN = (45.0, 90.0, 135.0), 8.0
 
 
 class Growth:
@@ -74,7 +77,11 @@ class Growth:
             if not starts:
                 given = self._lowered(terms, space, self._given)
                 starts = self._scout.usual_starts(space, given)[: len(terms)]
-            self._found[key] = self._race(starts, _LEADERS if terms == self._every else 1)
+            tops = self._race(starts, _LEADERS if terms == self._every else 1)
+            if tops and len(terms) > 1:
+                turned = self._scout.ranked(space, _turned(space, tops[0].values))
+                tops = by_height(tops + self._race(turned[: len(_TURNS)], 1))
+            self._found[key] = tops
         return self._found[key]
 
     def _race(self, starts: list[Summit], leaders: int) -> list[Summit]:
@@ -154,3 +161,16 @@ class Growth:
     def _lowered(self, terms: Terms, space: Space, values: Mapping[Path, float]) -> Values:
         pairs = zip(self._paths(terms), space.parameters.free, strict=True)
         return {one.path: values[path] for path, one in pairs if path in values}
+
+
+def _turned(space: Space, values: Values) -> Iterator[Values]:
+    """Yield the values with one factor turned, and thin, for each free angle in the plane."""
+    for angle in (one.path for one in space.parameters.free if one.kind == ANGLE):
+        along, across = (Path(angle.owner, "range", axis) for axis in (0, 1))
+        if angle.entry is not None or not {along, across} <= set(values):
+            continue
+        width, length = sorted([values[along], values[across]])
+        direction = values[angle] + 90 * (values[along] < values[across])
+        shape = {along: max(length, _THIN * width), across: width}
+        for turn in _TURNS:
+            yield values | shape | {angle: (direction + turn + 90) % 180 - 90}

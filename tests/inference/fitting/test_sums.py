@@ -47,3 +47,11 @@ def test_terms_that_are_given_in_part_or_whole():
     floor = hpipe.loglik(Model(truth, 0.01), obs)
     assert top(Exponential(1.0, 0.5) + SquaredExponential(), obs) > floor
     assert top(Exponential(range=0.5) + SquaredExponential(0.5), obs) > floor
+
+
+@pytest.mark.slow
+def test_a_thin_term_is_found_across_the_direction_of_a_stronger_one():
+    truth = Matern(1.0, (0.12, 0.05), 1.5, angle=20) + Exponential(0.5, (3.0, 0.1), angle=-50)
+    obs = observed(truth, 5, 400)
+    kernel = Matern(nu=1.5, anisotropic=True) + Exponential(anisotropic=True)
+    assert top(kernel, obs) > top(kernel, obs, start=Model(truth, 0.01)) - 0.05
