@@ -105,7 +105,9 @@ def fit_store(
     if unfitted(model):
         first = fit_store(without_fields(model), store, start, reml, evaluator, guided=guided)
         with progress.bar("fit fields", unit="pass") as counter:
-            return fit_fields(model, first, store, _Counted(evaluator, counter))
+            one_pass = _Counted(evaluator, counter, first.n_evaluations)
+            found = fit_fields(model, first, store, one_pass)
+            return dataclasses.replace(found, n_evaluations=one_pass.count)
     space = _space(model, store)
     given = _start_values(start, space)
     unaided = not given and len(model.kernel.terms) > 1

@@ -66,6 +66,18 @@ class Lattice(_ByContent):
         nodes = [empty._near(cells >> level, level)[0] for level in range(levels)]
         return Lattice(*frame, np.unique(np.concatenate(nodes)))
 
+    def refined(self, points: Floats, levels: int) -> Lattice:
+        """Return it with so many finer levels around these points. Its own nodes come last."""
+        d, side = len(self.corner), self.side << levels
+        spacing = tuple(one / (1 << levels) for one in self.spacing)
+        frame = (self.chart, self.corner, spacing, side, self.levels + levels)
+        empty = Lattice(*frame, np.zeros(0, dtype=np.int64))
+        cells = empty._places(points).astype(np.int64)
+        nodes = [empty._near(cells >> level, level)[0].ravel() for level in range(levels)]
+        level, *indices = np.unravel_index(self.nodes, (self.levels, *[self.side] * d))
+        own = np.ravel_multi_index((level + levels, *indices), (empty.levels, *[side] * d))
+        return Lattice(*frame, np.unique(np.concatenate([*nodes, own])))
+
     @property
     def level_of_node(self) -> Ints:
         return np.asarray(self.nodes // self.side ** len(self.corner))

@@ -26,6 +26,9 @@ _RADIUS = 2.0
 _EACH, _ANYWAY = 0.02, 0.2
 #: If the steps run out first, it has converged if each of the last gained so little for each value.
 _HARMLESS, _LAST = 0.01, 3
+#: Beside detail, it also ends once the last steps gained this much for each of its parameters. The
+#: detail's own noise costs a half for each.
+_BESIDE_DETAIL = 0.25
 
 
 class PenalisedAscent:
@@ -36,6 +39,7 @@ class PenalisedAscent:
         function: optimise.Function,
         likeness: optimise.Function,
         start: Trial,
+        curvature: Floats,
         bounds: Bounds,
         information: Information,
     ) -> None:
@@ -44,15 +48,15 @@ class PenalisedAscent:
         self._function, self.best, self._bounds = function, start, bounds
         self._information, self._count = information, len(bounds[0])
         #: Minus the Hessian in the single parameters.
-        self.curvature = np.eye(self._count) * start.extra.count / 20
+        self.curvature = curvature
         self._memory: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._gains: deque[float] = deque(maxlen=_LAST)
 
     def split(self, vector: Floats) -> tuple[Floats, Floats]:
         return vector[: self._count], vector[self._count :].reshape(self._information.shape)
 
-    def climb(self) -> bool:
-        """Return whether the top was reached."""
+    def climb(self, others: float) -> bool:
+        """Return whether the top was reached. `others` counts the detail's parameters."""
         information, radius, settled = self._information, _RADIUS, False
         for number in range(_MOST_STEPS):
             if number in (0, _REMEASURE) and not self._measure():
@@ -63,11 +67,13 @@ class PenalisedAscent:
                 change = abs(information.effective.sum() - before)
                 settled = number > _REMEASURE and change < 1 + 0.02 * before
             step, gain = self._step()
-            enough = _ANYWAY + _EACH * information.effective.sum()
-            if gain < enough and (settled or number >= _ADAPTING):
+            enough = _ANYWAY + _EACH * (information.effective.sum() + others)
+            if gain < enough and (settled or number >= (_OPENING if others else _ADAPTING)):
                 return True
             if gain > enough / 10:
                 radius = self._try(step, radius)
+            if len(self._gains) == _LAST and sum(self._gains) < _BESIDE_DETAIL * others:
+                return True
         return bool(max(self._gains, default=gain) < enough + _HARMLESS * self.best.extra.count)
 
     def _try(self, step: Floats, radius: float) -> float:

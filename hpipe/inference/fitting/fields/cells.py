@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, Ints
 from hpipe.errors import ModelError
 from hpipe.model.axes import space_axes, subspace
 from hpipe.model.varying.chart import Chart
-from hpipe.model.varying.lattice import MOST_DIMENSIONS, Lattice
+from hpipe.model.varying.lattice import MOST_DIMENSIONS, Basis, Lattice
 from hpipe.pipeline.solvers.problems import covariates_of
 from hpipe.runtime.graph import Graph
 from hpipe.store.parts import PartRef
@@ -36,6 +39,42 @@ class Cells:
     places: Floats
     covariates: Floats
 
+    @functools.cached_property
+    def basis(self) -> Basis:
+        return self.lattice.basis(self.places)
+
+    @functools.cached_property
+    def splines(self) -> Any:
+        """The basis as one matrix (cells, nodes)."""
+        return sparse.csr_array(self.basis.finest @ self.basis.refinement)
+
+    @functools.cached_property
+    def diagonal(self) -> Floats:
+        """Each spline's sum of squares over the data."""
+        return np.asarray(self.counts @ self.splines**2)
+
+    @functools.cached_property
+    def level(self) -> Ints:
+        return self.lattice.level_of_node
+
+    @functools.cached_property
+    def _starts(self) -> Ints:
+        return np.searchsorted(self.level, np.arange(self.lattice.levels))
+
+    @functools.cached_property
+    def _means(self) -> Floats:
+        means = self.basis.transposed_times(self.counts)
+        return np.asarray(means / np.sqrt(self.by_level(means**2))[self.level])
+
+    def by_level(self, table: Floats) -> Floats:
+        """Return the sums of a table (nodes, ...) over each level."""
+        return np.add.reduceat(table, self._starts)
+
+    def centred(self, table: Floats) -> Floats:
+        """Return coefficients less the part that moves a level's average over the data."""
+        means = self._means.reshape(-1, *[1] * (table.ndim - 1))
+        return np.asarray(table - means * self.by_level(means * table)[self.level])
+
 
 def cells_of(store: Store) -> Cells:
     """Return the finest cells that the data can fill, from one pass over the parts."""
@@ -58,13 +97,13 @@ def cells_of(store: Store) -> Cells:
         graph.add("cells", (i,), _count, columns, box[0], spacing, *refs[i : i + _PARTS])
         for i in range(0, len(refs), _PARTS)
     ]
-    fine = _gathered(np.vstack(graph.compute(tasks, where="anywhere")), box[0], spacing)
+    fine = gathered(np.vstack(graph.compute(tasks, where="anywhere")), box[0], spacing)
     chart = Chart(axes, own.sphere).suited_to(fine[:, 1 : 1 + d])
     places, spacing = chart.coordinates(fine[:, 1 : 1 + d]), spacing[: chart.dimensions]
     fine, corner = np.column_stack([fine[:, 0], places, fine[:, 1 + d :]]), places.min(axis=0)
-    while len(_gathered(fine, corner, spacing)) > max(min(wanted, len(fine) / 2), 1):
+    while len(gathered(fine, corner, spacing)) > max(min(wanted, len(fine) / 2), 1):
         spacing = spacing * 2**0.25
-    table, end = _gathered(fine, corner, spacing / 2), 1 + chart.dimensions
+    table, end = gathered(fine, corner, spacing / 2), 1 + chart.dimensions
     return Cells(
         Lattice.around(places, spacing, chart), table[:, 0], table[:, 1:end], table[:, end:]
     )
@@ -78,10 +117,10 @@ def _count(columns: tuple[int, ...], corner: Floats, spacing: Floats, *refs: Par
         counts = np.isfinite(rows[:, header.first_value :]).sum(axis=1)
         places = part.tree.points[part.point_of_row[part.first_own_row :]][:, columns]
         tables.append(np.column_stack([counts, places, covariates_of(rows, header)])[counts > 0])
-    return _gathered(np.vstack(tables), corner, spacing)
+    return gathered(np.vstack(tables), corner, spacing)
 
 
-def _gathered(table: Floats, corner: Floats, spacing: Floats) -> Floats:
+def gathered(table: Floats, corner: Floats, spacing: Floats) -> Floats:
     """Merge the rows (count, place, covariates) that share a cell, into their sum and means."""
     cells = ((table[:, 1 : 1 + len(corner)] - corner) / spacing).astype(np.int64)
     _, which = np.unique(cells @ (1 << 20 * np.arange(len(corner))), return_inverse=True)

@@ -24,6 +24,8 @@ _FIRST_SD, _LEAST_SD = 0.5, 1e-6
 #: τ is at most this on the finest level, and √2 times as much on each further one. The likelihood
 #: alone would take heavy tails for fine structure, and give each outlier a variance of its own.
 _MOST_SD = 0.5
+#: The coarsest level may always have this much, or few data could show no strong trend.
+_COARSEST_SD = 2.0
 #: The least and the most that one step multiplies it by.
 _FALL, _RISE = 0.4, 1.4
 #: The draws that count the effective parameters.
@@ -40,20 +42,18 @@ class Information:
     def __init__(self, cells: Cells, finest: list[int]) -> None:
         """`finest` is the first level that each field may use."""
         fields = len(finest)
-        basis = cells.lattice.basis(cells.places)
-        self.at_cells = sparse.csr_array(basis.finest @ basis.refinement)
+        self.at_cells, self.centred, self._by_level = cells.splines, cells.centred, cells.by_level
         self._weights = np.sqrt(cells.counts)
         self._design = sparse.csr_array(self.at_cells * self._weights[:, None])
-        self._diagonal = (self._design**2).sum(axis=0)
-        self._level = cells.lattice.level_of_node
-        self._starts = np.searchsorted(self._level, np.arange(cells.lattice.levels))
-        means = cells.counts @ self.at_cells
-        self._means = means / np.sqrt(self._by_level(means**2))[self._level]
+        self._diagonal = cells.diagonal
+        self._level = cells.level
 
         self.shape = (len(self._level), fields)
         self._roots = np.zeros((len(self._level), fields, fields))
         levels = np.arange(cells.lattice.levels)[:, None]
-        self._most = np.where(levels >= finest, _MOST_SD * 2 ** (levels / 2), _LEAST_SD)
+        most = _MOST_SD * 2 ** (levels / 2)
+        most[-1] = np.maximum(most[-1], _COARSEST_SD)
+        self._most = np.where(levels >= finest, most, _LEAST_SD)
         self._sds = np.minimum(_FIRST_SD, self._most)
         #: The effective number of parameters of each field.
         self.effective = np.zeros(fields)
@@ -67,11 +67,6 @@ class Information:
         """τ for each coefficient."""
         return self._sds[self._level]
 
-    def centred(self, table: Floats) -> Floats:
-        """Return coefficients less the part that moves a level's average over the data."""
-        means = self._means.reshape(-1, *[1] * (table.ndim - 1))
-        return np.asarray(table - means * self._by_level(means * table)[self._level])
-
     def measure(self, fall: Callable[[Floats], Floats]) -> None:
         """Set each level's mixing, from how far the gradient falls with a change of each field.
 
@@ -82,7 +77,9 @@ class Information:
         nudge = self.centred(signs / np.sqrt(self._diagonal + 1))
         expected = self.centred(self._design @ nudge @ self._design)
         weights = expected / (self._diagonal + 1)
-        falls = np.stack([fall(np.outer(nudge, unit)) for unit in np.eye(self.shape[1])], axis=-1)
+        used, falls = self._most[-1] > _LEAST_SD, np.zeros((*self.shape, self.shape[1]))
+        for field in np.flatnonzero(used):
+            falls[..., field] = used * fall(np.outer(nudge, np.eye(len(used))[field]))
         ratios = self._by_level(weights[:, None, None] * falls)
         ratios /= self._by_level(weights * expected)[:, None, None] + 1e-30
         ratios = (ratios + ratios.mT)[self._level] / 2
@@ -94,7 +91,7 @@ class Information:
     def _nearby(self, table: Floats) -> Floats:
         """Return, for each node, a weighted sum over the nodes of its level that it overlaps."""
         found = np.empty(table.shape)
-        for level in range(len(self._starts)):
+        for level in range(len(self._sds)):
             own = self._level == level
             design = self._design @ (own[:, None] * table)
             found[own] = (self._design.T @ design)[own]
@@ -134,9 +131,6 @@ class Information:
         draws = self._adjoint(self._forward(self._normals) + self._errors)
         self._solved = self._solve(np.concatenate([target, draws], axis=-1), self._solved)
         return self._solved
-
-    def _by_level(self, table: Floats) -> Floats:
-        return np.add.reduceat(table, self._starts)
 
     def _forward(self, table: Floats) -> Floats:
         """Return A T times a table."""
