@@ -131,7 +131,7 @@ def test_fields_are_fitted_in_every_kind_of_model(name, rng):
     assert fit.loglik == pytest.approx(hpipe.loglik(fit.model, obs))
     assert fit.aic < hpipe.fit(without_fields(Model(kernel, vary)), obs).aic - 20
     # The noise's sd is five times as large in the eastern third as in the western.
-    sd = hpipe.krige(fit.model, obs, sites, noise=True)["sd"].values.reshape(-1, len(sites))[-1]
+    sd = hpipe.krige(fit.model, obs, sites, noise=True)["sd"].values.reshape(len(sites), -1)
     assert sd[sites["x"] > 2 / 3].mean() > 2 * sd[sites["x"] < 1 / 3].mean()
 
 
@@ -146,3 +146,16 @@ def test_gaps_are_filled_as_they_are_kriged(rng):
     model = hpipe.fit(Model(Matern(Varying(), Varying(), 1.5), Varying()), obs).model
     filled, kriged = fill(model, obs), hpipe.krige(model, obs, sites[gaps])
     assert filled["filled"].values.ravel()[gaps] == pytest.approx(kriged["prediction"].values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", [{"family": "poisson"}, {"transform": "log"}])
+def test_a_field_is_fitted_on_the_latent_scale(choice, rng):
+    sites = pd.DataFrame(rng.random((300, 2)), columns=["x", "y"])
+    rates = np.exp(4 + noisier_eastwards(rng, sites, Matern(0.3, 0.3, 1.5))[0])
+    values = rng.poisson(rates) if "family" in choice else rates
+    obs = hpipe.prepare(sites.assign(value=values), value="value")
+    fit = hpipe.fit(Model(Matern(nu=1.5), Varying(), **choice), obs)
+    assert fit.loglik == pytest.approx(hpipe.loglik(fit.model, obs))
+    west, east = hpipe.local_parameters(fit.model, obs, np.array([[0.1, 0.5], [0.9, 0.5]])).nugget
+    assert east > 8 * west

@@ -92,7 +92,7 @@ def detail_of(
     """
     d, values = len(cells.lattice.corner), cells.counts.sum() / np.count_nonzero(cells.level == 0)
     finer = min(round(math.log2(values / _VALUES) / d), _MOST_HALVINGS // d)
-    if finer < 1:
+    if finer < 1 or model._law:
         return None
     try:
         plain = flat.space.parameters.with_values(flat.values)

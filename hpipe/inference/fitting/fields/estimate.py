@@ -70,14 +70,13 @@ def fit_fields(model: Model, first: Fit, store: Store, evaluator: Evaluator) -> 
     """Return the model's fit, given that of `without_fields(model)`."""
     header, cells = store.manifest.header, cells_of(store)
     whole, pilot = Scout(evaluator, first.reml, store.manifest.n_sites), Pilot(store).evaluate
-    space = space_of(without_fields(model), header, may_profile=not store.manifest.has_error)
+    space = space_of(without_fields(model), header, not (store.manifest.has_error or model._law))
     values = parameters_of(first.model, header.geometry).values
     flat = whole.at(space, {one.path: values[one.path] or 0.0 for one in space.parameters.free})
     if flat is None:
         raise NumericalError("The likelihood cannot be evaluated again at the fit without fields.")
     spacings = _spacings(model, first.model, header, cells.lattice)
     wide = [_level_of(_WIDE, one) for one in spacings]
-    # `detail_of` is all that needs the data to be Gaussian.
     if detail := detail_of(model, flat, store, cells, wide, whole, pilot):
         information = Information(cells, [max(one, detail.first_free) for one in wide])
     else:

@@ -16,7 +16,7 @@ from hpipe.model.varying.lattice import Lattice
 from hpipe.pipeline.solvers.conditioning import condition, where_to_run
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import ID
+from hpipe.store.manifest import ID
 from hpipe.store.store import Store
 
 
