@@ -1,6 +1,6 @@
 """Varying parameters against stationary ones: scores on held-out data, and times.
 
-python -m benchmarks.varying relief rain stationary varying [--sites N] [--splits N]
+python -m benchmarks.varying relief temperature rain stationary varying [--sites N] [--splits N]
 
 The real cases need HPIPE_DATA.
 """
@@ -75,6 +75,15 @@ def relief(options):
         print(f"{name}: coverage in the worst 5° block {worst:.3f}")
 
 
+def temperature(options):
+    """Heaton's satellite scene: random training cells to fit, and as many to test."""
+    scene = xr.open_dataset(Path(os.environ["HPIPE_DATA"]) / "heaton" / "satellite_train.nc")
+    cells = scene["MaskTemp"].to_dataframe("value").dropna().reset_index()
+    sites = options.sites or 10_000
+    cells = cells.sample(2 * sites, random_state=0)
+    compare(hpipe.prepare(cells[:sites], value="value", geometry="plane"), cells[sites:])
+
+
 def rain(options):
     """Western US precipitation in 1997, with a linear mean, holding out 254 of 1,270 stations."""
     table = pd.read_csv(Path(os.environ["HPIPE_DATA"]) / "western_precip_1997" / "precip.csv")
@@ -131,6 +140,7 @@ def true_model(table, strength):
 
 CASES = {
     "relief": relief,
+    "temperature": temperature,
     "rain": rain,
     "stationary": lambda options: simulated(options, 0.0),
     "varying": lambda options: simulated(options, 1.0),
