@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import expit
 
 import hpipe
+from hpipe.model.model import parameters_of
+from hpipe.model.parameters import names
 from tests import oracle
 
 KERNEL = hpipe.Matern(0.8, 0.25, 1.2)
@@ -54,3 +56,17 @@ def observed(model, rng, n, sized=True):
 def prepared(model, sites, y, size, **options):
     tag = {"binomial": "trials", "student-t": None}.get(name_of(model.family), "exposure")
     return hpipe.prepare((sites, y), **({tag: size} if tag else {}), **options)
+
+
+def differences(model, obs, **options):
+    """The gradient of `loglik`, by central differences."""
+    parameters = parameters_of(model, obs._store.manifest.header.geometry)
+    found = {}
+    for one in parameters:
+        step = 1e-4 * (abs(one.value) or 1)
+        low, high = (
+            hpipe.loglik(parameters.with_values({one.path: one.value + k * step}), obs, **options)
+            for k in (-1, 1)
+        )
+        found[names.name_of(one.path)] = (high - low) / (2 * step)
+    return found

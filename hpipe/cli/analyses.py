@@ -57,9 +57,19 @@ def validate(
 
 
 def score_lines(validated: xr.Dataset) -> str:
+    """Several variables have a column each."""
+    columns = {"": validated}
+    if "variable" in validated.coords:
+        each = ((str(name), one) for name, one in validated.groupby("variable"))
+        columns = {name: one for name, one in each if one["sd"].notnull().any()}
+    found = [hpipe.scores(one) for one in columns.values()]
+    rows = [["", *columns]] * ("" not in columns)
+    rows += [
+        [name, *(f"{one[name]:{'d' if name == 'n' else '.6g'}}" for one in found)]
+        for name in found[0]
+    ]
     return "\n".join(
-        f"{name:<9} {value:{'d' if name == 'n' else '.6g'}}"
-        for name, value in hpipe.scores(validated).items()
+        f"{name:<9} {' '.join(f'{one:<12}' for one in rest)}".rstrip() for name, *rest in rows
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import hpipe
 from hpipe.cli import analyses, steps
 from hpipe.cli.models import model_to_fit
-from hpipe.cli.options import number_or_name, pairs
+from hpipe.cli.options import by_source, number_or_name, pairs, sources_in
 from hpipe.cli.targets import targets_from
 from hpipe.errors import HpipeError
 from hpipe.model.model import Model
@@ -91,13 +91,20 @@ def prepare(options: Namespace) -> None:
     )
     given = {name: getattr(options, name) for name in same}
     given["select"] = pairs(options.select, "--select", "level=500")
-    for name in ("error", "trials", "exposure"):
+    given |= {name: getattr(options, name) for name in ("variable", "instrument")}
+    if options.values is not None:
+        if options.value is not None:
+            raise HpipeError("There are both --value and --values. Give one of them.")
+        given["value"] = [name.strip() for name in options.values.split(",")]
+    source = sources_in(options.source)
+    for name in ("error", "trials", "exposure", "footprint"):
         if (text := getattr(options, name)) is not None:
-            given[name] = number_or_name(text)
+            given[name] = by_source(text, source, number_or_name)
+    given |= {name: by_source(given[name], source, str) for name in ("value", "coords", "crs")}
     if options.scales is not None:
         given["scales"] = _scales(options.scales)
     with _computing(options):
-        print(hpipe.prepare(options.source, options.store, **given))
+        print(hpipe.prepare(source, options.store, **given))
 
 
 def _scales(text: str) -> Any:
@@ -138,7 +145,8 @@ def loglik(options: Namespace) -> None:
 
 
 def fit(options: Namespace) -> None:
-    obs, model = hpipe.open(options.store), model_to_fit(options)
+    obs = hpipe.open(options.store)
+    model = model_to_fit(options, bool(store_of(obs).manifest.header.geometry.kinds.variables))
     start = None if options.start is None else Model.load(options.start)
     with _computing(options):
         print(
@@ -181,8 +189,7 @@ def simulate(options: Namespace) -> None:
 def validate(options: Namespace) -> None:
     obs, model = hpipe.open(options.store), Model.load(options.model)
     given = {name: getattr(options, name) for name in ("blocks", "folds", "seed")}
-    if options.by is not None:
-        given["by"] = options.by
+    given |= {name: one for name in ("by", "only") if (one := getattr(options, name)) is not None}
     if options.future is not None:
         given["future"] = number_or_name(options.future)
     with _computing(options):

@@ -12,7 +12,8 @@ from hpipe.model.model import Model
 from hpipe.model.notation import kernel_from, kernel_named, keys_of, tables_in
 
 
-def model_to_fit(options: Namespace) -> Model:
+def model_to_fit(options: Namespace, several: bool) -> Model:
+    """For `several` variables, a term of one variable becomes a Coregional."""
     names = ("variance", "range", "nu", "power", "alpha", "period")
     fixed = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.model is not None:
@@ -29,7 +30,7 @@ def model_to_fit(options: Namespace) -> Model:
         ):
             raise HpipeError("--model is the whole model. Leave out the options that describe one.")
         return Model.load(options.model)
-    terms = tables_in(options.kernel or "matern")
+    terms = tables_in(options.kernel or ("multi-matern" if several else "matern"))
     factors = [factor for term in terms for factor in term["factors"]]
     for name, value in fixed.items():
         among = [term["factors"][0] for term in terms] if name == "variance" else factors
@@ -41,13 +42,17 @@ def model_to_fit(options: Namespace) -> Model:
             )
         takers[0][name] = value
     for factor in factors:
-        if len(factors) == 1 or kernel_named(factor["type"])._dimension_limit > 1:
+        if len(factors) == 1 or getattr(kernel_named(factor["type"]), "_dimension_limit", 2) > 1:
             factor["anisotropic"] = options.anisotropic
     mean = number_or_name(options.mean or "constant")
     whole = {"nugget": options.nugget}
     for name, covariates in _varying(options.varying).items():
         for table in [whole] if name == "nugget" else [term["factors"][0] for term in terms]:
             table[name] = hpipe.Varying(covariates, level=table.get(name))
+    for term in terms if several else ():
+        if kernel_named((first := term["factors"][0])["type"]) is not hpipe.MultiMatern:
+            variance = first.pop("variance", None)
+            term["factors"][0] = {"type": "coregional", "kernel": first, "variance": variance}
     chosen = {name: _choice(name, getattr(options, name)) for name in ("family", "transform")}
     return Model(kernel_from(terms), whole["nugget"], mean, cycles=options.cycle or (), **chosen)
 

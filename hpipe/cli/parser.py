@@ -88,7 +88,8 @@ def make_parser() -> argparse.ArgumentParser:
         metavar="SIZE",
         help="hold out blocks of this size (default: single observations)",
     )
-    add("--by", metavar="WHAT", help="hold out each whole station, or day")
+    add("--by", metavar="WHAT", help="hold out each whole station, day, variable or instrument")
+    add("--only", metavar="NAME", help="hold out values of this variable or instrument alone")
     add("--future", metavar="TIME", help="hold out everything from this time on")
     add("--folds", type=int, default=5, metavar="N", help="sets to hold out in turn (default: 5)")
     add("--seed", type=int, default=0, help="for dealing the folds (default: 0)")
@@ -121,7 +122,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 _POSITIONAL = {
     "workflow": "a TOML file",
-    "source": "a grid, table or GIS file, or a quoted pattern such as 'sst_*.nc'",
+    "source": "a grid, table or GIS file, or a quoted pattern such as 'sst_*.nc'. Several "
+    "are NAME=PATH,NAME=PATH, and then an option may be NAME=VALUE,... too",
     "store": "the prepared store",
     "model": "a JSON model, as `hpipe fit` writes",
     "result": "a prepared store, or what another command wrote",
@@ -130,6 +132,14 @@ _POSITIONAL = {
 
 def _source_options(add: Any) -> None:
     add("--value", metavar="NAME", help="the variable or column that is observed")
+    add("--values", metavar="A,B", help="several variables, side by side")
+    add("--variable", metavar="NAME", help="the column that names each row's variable")
+    add("--instrument", metavar="NAME", help="the column that names each row's instrument")
+    add(
+        "--footprint",
+        metavar="SIZE",
+        help="the diameter of a value's disc: a number, a name, or cell",
+    )
     add(
         "--coords", metavar="X,Y", help="the coordinates (default: found by name and CF attributes)"
     )
@@ -174,7 +184,8 @@ def _model_options(add: Any) -> None:
         "--kernel",
         metavar="NAME",
         help="matern (default), exponential, ..., or sums and products with any axes, such as "
-        "'matern(lon,lat)*exponential(time)+matern'",
+        "'matern(lon,lat)*exponential(time)+matern'. For several variables the default is "
+        "multi-matern, and any other term is coregional",
     )
     add(
         "--model",

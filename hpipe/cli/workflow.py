@@ -42,6 +42,7 @@ STEPS: dict[str, dict[str, Any]] = {
     "validate": {
         "blocks": _NUMBER,
         "by": str,
+        "only": str,
         "future": (datetime.date, datetime.datetime, str, *_NUMBER),
         "folds": int,
         "seed": int,
@@ -62,16 +63,19 @@ STEPS: dict[str, dict[str, Any]] = {
 }
 _TABLES: dict[str, dict[str, Any]] = {
     "source": {
-        "path": str,
-        "value": str,
-        "coords": _NAMES,
+        "path": (str, dict),
+        "value": (*_NAMES, dict),
+        "variable": str,
+        "instrument": str,
+        "footprint": (str, dict, *_NUMBER),
+        "coords": (*_NAMES, dict),
         "geometry": str,
-        "crs": (str, int),
+        "crs": (str, int, dict),
         "replicates": str,
         "covariates": _NAMES,
-        "error": (str, *_NUMBER),
-        "trials": (str, int),
-        "exposure": (str, *_NUMBER),
+        "error": (str, dict, *_NUMBER),
+        "trials": (str, int, dict),
+        "exposure": (str, dict, *_NUMBER),
         "missing": (list, *_NUMBER),
         "anomalies": bool,
         "method": (str, dict),
@@ -99,7 +103,8 @@ _WORDS = {
 @dataclass(frozen=True)
 class Workflow:
     title: str
-    source: str
+    #: A path, or the paths of several sources by name.
+    source: str | dict[str, str]
     #: Keyword arguments of `prepare`.
     reading: dict[str, Any]
     model: Model | None
@@ -188,11 +193,20 @@ def _workflow(
     for options in steps.values():
         if "within" in options:
             options["within"] = read(options["within"])
-    at = read(targets["path"]) if "path" in targets else targets.get("grid")
-    source = source or beside(written)
+    at, paths = targets.get("grid"), source or written
+    if isinstance(written, dict):  # another source is then the folder that holds them
+        _check(written, dict.fromkeys(written, str), "the sources' paths")
+        paths = {
+            name: f"{source}/{one}" if source else beside(one) for name, one in written.items()
+        }
+        at = paths[targets["path"]] if targets.get("path") in written else at
+    elif not source:
+        paths = beside(written)
+    if at is None and "path" in targets:
+        at = read(targets["path"])
     return Workflow(
         title=document.get("title", path.stem),
-        source=source,
+        source=paths,
         reading=reading,
         model=model,
         steps=steps,
@@ -200,7 +214,7 @@ def _workflow(
         directory=local_path(out or beside(outputs.get("directory", f"out/{path.stem}"))),
         suffix=suffix,
         cluster=tables["cluster"],
-        inputs=(source, *inputs),
+        inputs=(*(paths.values() if isinstance(paths, dict) else [paths]), *inputs),
     )
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hpipe.arrays import Floats
+from hpipe.model.kinds import Kinds
 
 EARTH_RADIUS_KM = 6371.0
 #: The measures of longitude and latitude, and of days since 1970.
@@ -44,6 +45,8 @@ class Geometry:
     measures: tuple[str, ...] = ()
     #: The axes in the order in which the user named them, which arrays follow.
     order: tuple[str, ...] = ()
+    #: What tells sites apart besides their places.
+    kinds: Kinds = field(default=Kinds(), repr=False)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -10,11 +10,10 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels.terms import Term
+from hpipe.model.kernels.terms import Kernel, Term
 from hpipe.model.metric import metric_gradient
 from hpipe.model.model import Model, parameters_of
-from hpipe.model.parameters.tree import KERNEL, Gradient, declared
-from hpipe.model.varying.variations import NUGGET_PATH
+from hpipe.model.parameters.tree import KERNEL, Gradient, Parameters, declared
 
 
 class Derivatives(NamedTuple):
@@ -29,14 +28,13 @@ class Derivatives(NamedTuple):
     direct: Mapping[int, Floats]
     #: In the sum of the variances, which sets the jitter.
     total_variance: float
-    nugget: float
 
 
-def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
-    """Return the derivative in every parameter of a stationary kernel, and in the nugget."""
+def chain_rule(kernel: Kernel, geometry: Geometry, by: Derivatives) -> Gradient:
+    """Return the derivative in every parameter of a complete stationary kernel of one variable."""
     slopes: list[float] = []
     first = 0
-    for term in model.kernel.terms:
+    for term in kernel.terms:
         if first in by.direct:
             variance, *others = by.direct[first]
             slopes += [variance + by.total_variance, *others]
@@ -47,8 +45,33 @@ def chain_rule(model: Model, geometry: Geometry, by: Derivatives) -> Gradient:
         for factor in term._factors:
             slopes += _of_factor(factor, geometry, by, first)
             first += len(factor._lookups(geometry))
-    paths = [one.path for one in parameters_of(model, geometry) if one.path.owner[:1] == KERNEL]
-    return dict(zip(paths, map(float, slopes), strict=True)) | {NUGGET_PATH: by.nugget}
+    paths = [
+        one.path._replace(owner=KERNEL + one.path.owner) for one in Parameters(kernel, geometry)
+    ]
+    return dict(zip(paths, map(float, slopes), strict=True))
+
+
+def coupled_rule(
+    model: Model, geometry: Geometry, alone: Gradient, by_terms: list[Floats]
+) -> Gradient:
+    """Return the derivatives of a kernel of several variables.
+
+    `alone` has those of `Model._alone`, and `by_terms` what each term's `_slopes` takes.
+    """
+    known = {
+        one.path: one for one in parameters_of(model, geometry) if one.path.owner[:1] == KERNEL
+    }
+    found = {path: alone.get(path, 0.0) for path in known}
+    terms: Any = model.kernel.terms
+    for place, (term, by) in enumerate(zip(terms, by_terms, strict=True)):
+        owner = (*KERNEL, place) if len(terms) > 1 else KERNEL
+        first = (*owner, 0) if len(term._factors) > 1 else owner
+        ranges = [path for path in known if path[:2] == (first, "range")]
+        stretch = -sum(found[path] * (known[path].value or 0.0) for path in ranges)
+        for name, slopes in term._slopes(geometry, by, stretch).items():
+            paths = [path for path in known if path[:2] == (owner, name)]
+            found |= zip(paths, map(float, slopes), strict=True)
+    return found
 
 
 def _of_factor(factor: Term, geometry: Geometry, by: Derivatives, first: int) -> list[float]:

@@ -2,45 +2,77 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, Ints
 from hpipe.errors import NumericalError
 
 
 @dataclass(frozen=True)
 class Design:
-    """mean = offset + regressors · β, with regressors centred and scaled to keep β well posed."""
+    """mean = offset + regressors · β, with regressors centred and scaled to keep β well posed.
+
+    Each variable has its own offset and its own copy of the regressors. Each instrument but the
+    first adds an indicator, whose coefficient is its bias.
+    """
 
     intercept: bool
     linear: bool
-    offset: float
+    #: One for each variable.
+    offsets: Floats
     #: What is subtracted from, and then divides, each coordinate (if linear), covariate and wave.
     centres: Floats
     spreads: Floats
     #: The periods of the waves, and the embedded coordinate that they run along.
     cycles: tuple[float, ...] = ()
     time: int = 0
+    #: What multiplies each variable's regressors.
+    scales: tuple[float, ...] = (1.0,)
+    biases: int = 0
+
+    @property
+    def offset(self) -> float:
+        """That of a single variable."""
+        return float(self.offsets.item())
+
+    def offsets_of(self, groups: Ints) -> Floats:
+        """Return the offset of rows in these groups, as a column."""
+        return self.offsets[groups * (len(self.offsets) > 1), None]
 
     @property
     def needs_points(self) -> bool:
         return self.linear or bool(self.cycles)
 
     @property
-    def width(self) -> int:
+    def _each(self) -> int:
         return self.intercept + len(self.centres)
 
-    def regressors(self, points: Floats, covariates: Floats) -> Floats:
-        """Return the regressors (n, width) at these embedded points."""
-        table = np.ones((len(points), self.width))
+    @property
+    def width(self) -> int:
+        return self._each * len(self.scales) + self.biases
+
+    @property
+    def sizes(self) -> Floats:
+        """The rough size of each regressor."""
+        return np.append(np.repeat(self.scales, self._each), np.ones(self.biases))
+
+    def regressors(self, points: Floats, covariates: Floats, groups: Ints | int = 0) -> Floats:
+        """Return the regressors (n, width) at these embedded points, for rows in these groups."""
+        table = np.ones((len(points), self._each))
         if len(self.centres):
             raw = np.hstack([points, covariates]) if self.linear else covariates
             raw = np.hstack([raw, self.waves(points)]) if self.cycles else raw
             table[:, self.intercept :] = (raw - self.centres) / self.spreads
-        return table
+        column = np.broadcast_to(groups, len(points))[:, None]
+        if self.biases:
+            return np.hstack([table, column == 1 + np.arange(self.biases)])
+        if len(self.scales) == 1:
+            return table
+        return np.hstack([table * (column == v) * scale for v, scale in enumerate(self.scales)])
 
     def waves(self, points: Floats) -> Floats:
         """Return the cosine and the sine of each cycle, whose phase is zero at time zero."""
@@ -55,36 +87,41 @@ class Design:
     def with_cycles(self, cycles: tuple[float, ...], time: int) -> Design:
         centres = np.append(self.centres, np.zeros(2 * len(cycles)))
         spreads = np.append(self.spreads, np.ones(2 * len(cycles)))
-        return Design(self.intercept, self.linear, self.offset, centres, spreads, cycles, time)
+        return dataclasses.replace(self, centres=centres, spreads=spreads, cycles=cycles, time=time)
 
     @property
     def to_raw(self) -> Floats:
         """The matrix that turns β into coefficients of the raw coordinates and covariates."""
-        matrix = np.diag(np.concatenate([np.ones(int(self.intercept)), 1 / self.spreads]))
+        each = np.diag(np.concatenate([np.ones(int(self.intercept)), 1 / self.spreads]))
         if self.intercept:
-            matrix[0, 1:] = -self.centres / self.spreads
+            each[0, 1:] = -self.centres / self.spreads
+        matrix, end = np.eye(self.width), self.width - self.biases
+        matrix[:end, :end] = np.kron(np.diag(self.scales), each)
         return matrix
 
     def raw(self, coefficients: Floats) -> Floats:
-        """Return the raw coefficients, offset included, for β along the last axis."""
+        """Return the raw coefficients, offsets included, for β along the last axis."""
         values: Floats = coefficients @ self.to_raw.T
-        values[..., : self.intercept] += self.offset
+        if self.intercept:
+            values[..., self._each * np.arange(len(self.offsets))] += self.offsets
         return values
 
 
 def design_of(
-    mean: float | str, level: float, box: Floats, centres: Floats, spreads: Floats
+    mean: float | str, levels: Floats, box: Floats, centres: Floats, spreads: Floats
 ) -> Design:
-    """`level` is near the values' mean. `centres` and `spreads` are those of the covariates."""
+    """`levels` are near the variables' means. `centres` and `spreads` are the covariates'."""
     if not isinstance(mean, str):
         sizes = np.hypot(centres, spreads)
-        return Design(False, False, mean, 0 * centres, np.where(sizes > 0, sizes, 1.0))
+        return Design(
+            False, False, np.full(len(levels), mean), 0 * centres, np.where(sizes > 0, sizes, 1.0)
+        )
     if mean == "linear":
         centres = np.concatenate([box.mean(axis=0), centres])
         spreads = np.concatenate([(box[1] - box[0]) / 2, spreads])
     varies = spreads > 1e-13 * np.abs(centres)
     spreads = np.where(varies, spreads, np.maximum(np.abs(centres), 1.0))
-    return Design(True, mean == "linear", level, centres, spreads)
+    return Design(True, mean == "linear", levels, centres, spreads)
 
 
 @dataclass(frozen=True)
@@ -159,7 +196,7 @@ def solve(sums: Sums, design: Design) -> Solution:
         )
     factor = basis @ vectors / np.sqrt(values)
     white = factor.T @ sums.cross
-    log_information = float(np.log(values).sum() + 2 * np.log(design.spreads).sum())
+    log_information = float(np.log(values).sum() - 2 * np.log(np.diag(design.to_raw)).sum())
     square = max(sums.square - float(white @ white), 0.0)
     estimate = (factor @ white, factor, log_information)
     return Solution(sums.count, sums.logdet, square, *estimate, sums.beyond)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import json
+import operator
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -16,16 +17,20 @@ import numpy as np
 from hpipe import markup
 from hpipe.errors import HpipeError, ModelError, StoreError, choices
 from hpipe.files import check_version, local_path, parse_json, read_text, write_text
+from hpipe.model import nuggets
 from hpipe.model.axes import subspace, time_axis
 from hpipe.model.checks import finite, positive
+from hpipe.model.combinations import check_combination, check_coupled
 from hpipe.model.families import choice
 from hpipe.model.families.choice import GAUSSIAN, Choice, Family, Transform
 from hpipe.model.families.law import FAMILIES, Law
 from hpipe.model.families.links import TRANSFORMS, Link
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.coupled import Coregional
 from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel
 from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
-from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET, Kind
+from hpipe.model.parameters import entries
+from hpipe.model.parameters.kinds import COEFFICIENTS, CORRELATIONS, NUGGET, Kind
 from hpipe.model.parameters.names import field_in, name_of, paths_by_name
 from hpipe.model.parameters.tree import Field, Node, Parameters, declared, parameter
 from hpipe.model.varying.variations import (
@@ -59,6 +64,10 @@ class Model(Node):
     "poisson", "negative-binomial", "gamma", "tweedie", "student-t", or a `Family`. With a
     `transform`, which is "log", "sqrt", "box-cox" or a `Transform`, the transformed values are
     Gaussian. The kernel, the nugget and the mean are then on the latent scale.
+
+    With several variables or instruments, each has a nugget: give a list, or a table by name.
+    Variables at one place have the `nugget_correlation`, which is estimated if the nugget is left
+    out altogether, and is otherwise zero unless given. A matrix as the nugget holds both.
     """
 
     kernel: Kernel
@@ -69,6 +78,7 @@ class Model(Node):
     cycles: Any = ()
     family: Any = GAUSSIAN
     transform: Any = None
+    nugget_correlation: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -76,6 +86,9 @@ class Model(Node):
         if varying := as_varying(self.nugget):
             level = NUGGET.checked("The level of a Varying nugget", varying.level)
             object.__setattr__(self, "nugget", dataclasses.replace(varying, level=level))
+        elif entries.is_several(self.nugget):
+            nugget, correlation = nuggets.checked(self.nugget, self.nugget_correlation)
+            vars(self).update(nugget=nugget, nugget_correlation=correlation)
         elif self.nugget is not None:
             object.__setattr__(self, "nugget", finite("nugget", self.nugget))
             if self.nugget < 0:
@@ -88,8 +101,11 @@ class Model(Node):
             )
         object.__setattr__(self, "log_sd", slopes_in("log_sd", self.log_sd))
         object.__setattr__(self, "cycles", _periods(self.cycles))
+        correlation = entries.pairs_checked(nuggets.CORRELATION, self.nugget_correlation)
+        object.__setattr__(self, nuggets.CORRELATION, correlation)
         object.__setattr__(self, "family", Family._of(self.family))
         object.__setattr__(self, "transform", Transform._of(self.transform))
+        check_coupled(self)
         if self.transform and self.family != GAUSSIAN:
             raise ModelError(
                 "A transform makes values Gaussian, and a family has its link. Give one of them."
@@ -132,9 +148,18 @@ class Model(Node):
         return {
             "kernel": self.kernel,
             **super()._holds(geometry),
+            **nuggets.fields_of(self, geometry.kinds),
             "log_sd": log_sd,
             **self._choices,
         }
+
+    def _alone(self, geometry: Geometry) -> Kernel:
+        """Return the kernel at its levels. Of several variables, it has the correlations alone."""
+        kernel = self._levels.kernel
+        if not geometry.kinds.variables:
+            return kernel
+        terms: Any = kernel.terms
+        return functools.reduce(operator.add, (term._alone(geometry) for term in terms))
 
     def __repr__(self) -> str:
         nugget = "" if self.nugget is None else f", nugget={self.nugget!r}"
@@ -146,7 +171,9 @@ class Model(Node):
         """The keyword arguments that were given."""
         options = {"log_sd": dict(self.log_sd), "cycles": self.cycles}
         options |= {name: getattr(self, name) for name in self._choices}
-        return {name: value for name, value in options.items() if value}
+        options = {name: value for name, value in options.items() if value}
+        tied = self.nugget_correlation
+        return options if tied is None else options | {nuggets.CORRELATION: tied}
 
     def _repr_html_(self) -> str:
         rows: list[tuple[str, object]] = [
@@ -219,6 +246,7 @@ def check_model(model: object) -> None:
 def parameters_of(model: Model, geometry: Geometry) -> Parameters[Model]:
     """Return the model's parameters, or raise if it is not valid in this geometry."""
     check_model(model)
+    check_combination(model, geometry)
     return (Parameters if model._levels is model else VaryingParameters)(model, geometry)
 
 
@@ -246,7 +274,8 @@ def kinds_called(name: str) -> list[Kind]:
     tables = map(
         declared, (Model, *NAMED_KERNELS.values(), *FAMILIES.values(), *TRANSFORMS.values())
     )
-    return [table[field_in(name)] for table in tables if field_in(name) in table]
+    found = [table[field_in(name)] for table in tables if field_in(name) in table]
+    return found + [CORRELATIONS] * field_in(name).endswith("correlation")
 
 
 def can_be_saved(model: Model) -> bool:
@@ -261,7 +290,13 @@ def to_document(model: Model) -> dict[str, Any]:
             "result. Keep its parameters, such as fit.estimates, and build it again."
         )
     terms = list(map(table_of, model.kernel.terms))
-    body: dict[str, Any] = {"kernel": terms, "nugget": written(model.nugget), "mean": model.mean}
+    body: dict[str, Any] = {
+        "kernel": terms,
+        "nugget": entries.written(written(model.nugget)),
+        "mean": model.mean,
+    }
+    if model.nugget_correlation is not None:
+        body[nuggets.CORRELATION] = entries.written(model.nugget_correlation)
     if model.log_sd:
         body["log_sd"] = dict(model.log_sd)
     if model.cycles:
@@ -269,7 +304,14 @@ def to_document(model: Model) -> dict[str, Any]:
     body |= {name: choice.written(getattr(model, name)) for name in model._choices}
     varies = model._levels is not model
     is_new = model.cycles or varies or any(map(needs_version_2, model.kernel.terms))
-    return {"format": FORMAT, "version": 3 if model._choices else 2 if is_new else 1, **body}
+    several = entries.is_several(model.nugget) or any(
+        isinstance(one, Coregional) for one in model.kernel.terms
+    )
+    return {
+        "format": FORMAT,
+        "version": 3 if model._choices or several else 2 if is_new else 1,
+        **body,
+    }
 
 
 def from_document(document: Any) -> Model:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+import inspect
 import operator
 import re
 from collections.abc import Mapping
@@ -11,15 +11,26 @@ from typing import Any
 
 from hpipe.errors import ModelError, choices
 from hpipe.model.kernels import spacetime
+from hpipe.model.kernels.coupled import Coregional, MultiMatern
 from hpipe.model.kernels.lowrank import FIC
 from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel, Product, Term
+from hpipe.model.parameters import entries
 from hpipe.model.varying.varying import written
 
 _PRODUCT = "product"
 _FACTOR = re.compile(r"([^()]+)(?:\(([^()]+)\))?")
 
 
-def table_of(term: Term | Product) -> dict[str, Any]:
+def table_of(term: Term | Product | Coregional) -> dict[str, Any]:
+    if isinstance(term, Coregional):
+        table = {
+            "type": term._name,
+            **{name: entries.written(one) for name, one in term._given().items()},
+        }
+        if not isinstance(term, MultiMatern):
+            return table | {"kernel": table_of(term.kernel)}
+        later = list(map(table_of, term._factors[1:]))
+        return {"type": _PRODUCT, "factors": [table, *later]} if later else table
     if isinstance(term, Product):
         return {"type": _PRODUCT, "factors": list(map(table_of, term.factors))}
     if isinstance(term, FIC):
@@ -29,7 +40,7 @@ def table_of(term: Term | Product) -> dict[str, Any]:
 
 def needs_version_2(term: Term | Product) -> bool:
     """Return whether a term has a form that version 1 of the model file lacks."""
-    if isinstance(term, Product | spacetime.Gneiting | spacetime.Periodic):
+    if isinstance(term, Product | Coregional | spacetime.Gneiting | spacetime.Periodic):
         return True
     return term.axes is not None or isinstance(term.angle, tuple)
 
@@ -56,7 +67,9 @@ def kernel_from(table: Any) -> Kernel:
         return FIC(inner, given["points"])
     kind = kernel_named(name)
     check_keys(given, kind, f"the {kind.__name__} kernel")
-    return kind(**given)
+    if kind is Coregional:
+        given["kernel"] = kernel_from(given.get("kernel", "matern"))
+    return kind(**given)  # type: ignore[no-any-return]
 
 
 def tables_in(formula: str) -> list[dict[str, Any]]:
@@ -77,18 +90,19 @@ def _factor(text: str, formula: str) -> dict[str, Any]:
     return {"type": name} | ({"axes": [axis.strip() for axis in axes.split(",")]} if axes else {})
 
 
-def kernel_named(name: object) -> type[Term]:
+def kernel_named(name: object) -> Any:
     """Return the kernel of this name, in any letter case and with or without separators."""
     wanted = str(name).lower().replace("_", "").replace("-", "").replace("é", "e").strip()
-    for known, kind in NAMED_KERNELS.items():
+    named = NAMED_KERNELS | {one._name: one for one in (Coregional, MultiMatern)}
+    for known, kind in named.items():
         if known.replace("-", "") == wanted:
             return kind
-    raise ModelError(f"Unknown kernel {name!r}. {choices(name, NAMED_KERNELS)}")
+    raise ModelError(f"Unknown kernel {name!r}. {choices(name, named)}")
 
 
 def keys_of(kind: Any) -> list[str]:
     """Return the arguments of a model or a kernel."""
-    return [field.name for field in dataclasses.fields(kind) if field.init]
+    return list(inspect.signature(kind).parameters)
 
 
 def check_keys(table: Mapping[str, Any], kind: Any, where: str) -> None:

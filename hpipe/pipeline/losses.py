@@ -16,7 +16,7 @@ from hpipe.errors import NumericalError
 from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.model.kernels.spacetime import Cyclic
 from hpipe.model.model import Model, parameters_of
-from hpipe.pipeline.prepare.buckets import rows_of
+from hpipe.pipeline.prepare.buckets import landmark_kinds, rows_of, sites_in_layers
 from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.tree import TreeSolver, report
@@ -141,9 +141,11 @@ def _block_around(store: Store, centre: Floats, shape: Shape, size: int) -> Part
         points = np.vstack([part.tree.points[part.point_of_row] for part in parts])
         distances = np.abs(shape.planned(points - centre)).max(axis=1)
         near = np.argsort(distances, kind="stable")
-        _, firsts = np.unique(points[near[: 8 * size]], axis=0, return_index=True)
+        rows, near = np.vstack([part.rows for part in parts]), near[: 8 * size]
+        keys = np.column_stack([points[near], store.manifest.header.kinds_of(rows[near])])
+        _, firsts = np.unique(keys, axis=0, return_index=True)
         kept = near[firsts[firsts <= np.sort(firsts)[:size][-1]]]
-        return points[kept], np.vstack([part.rows for part in parts])[kept], distances[kept].max()
+        return points[kept], rows[kept], distances[kept].max()
 
     points, rows, radius = nearest([home])
     half = np.abs(shape.embedded(radius * np.eye(len(centre)))).sum(axis=0)
@@ -157,12 +159,18 @@ def planned_anew(leaf: Part, header: Header, method: Method) -> Part:
     """Return the sites of one leaf as a subtree of this method."""
     sites, n = header.shape.planned(leaf.tree.points), len(leaf.counts)
     radius = EARTH_RADIUS_KM * header.geometry.sphere
-    planner = Planner(method, outline_from([None]), box_of(sites), radius, n, n)
-    survey, spacing = planner.survey(0, sites, leaf.counts > 0)
+    kinds, of_kinds = leaf.kinds(header), header.geometry.kinds.layers
+    in_layers = sites_in_layers(header, np.bincount(kinds, minlength=len(of_kinds)))
+    planner = Planner(method, outline_from([None]), box_of(sites), radius, n, n, in_layers)
+    survey, spacing = planner.survey(0, sites, of_kinds[kinds], leaf.counts > 0)
     ((_, brief),) = planner.plan_top({0: survey})
     assert isinstance(brief, Brief)
-    tree, origins = planner.plan_bucket(0, sites, leaf.counts > 0, spacing, brief)
+    tree, origins = planned = planner.plan_bucket(
+        0, sites, of_kinds[kinds], leaf.counts > 0, spacing, brief
+    )
     counts = np.append(leaf.counts, 0)[origins[:, 1]]
     starts = np.append(np.cumsum(leaf.counts) - leaf.counts, 0)[origins[:, 1]]
     tree = tree._replace(points=header.shape.embedded(tree.points))
-    return Part(tree, counts, leaf.rows[rows_of(starts, counts)])
+    return Part(
+        tree, counts, leaf.rows[rows_of(starts, counts)], landmark_kinds(header, planned, counts)
+    )

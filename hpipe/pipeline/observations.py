@@ -15,6 +15,7 @@ from hpipe.pipeline.prepare.scales import described
 from hpipe.pipeline.solvers.local import check_variations
 from hpipe.pipeline.support import check_values
 from hpipe.readers.reference import name_of_system
+from hpipe.store.manifest import Header
 from hpipe.store.place import Place
 from hpipe.store.store import Store, open_store
 from hpipe.tree.methods import name_of
@@ -51,6 +52,7 @@ class Observations:
             + (f" ({naming.units})" if naming.units else "")
             + ", as anomalies" * manifest.anomalies,
             "sites": f"{self.n_sites:,} on the {manifest.header.geometry}",
+            **_of_kinds(manifest.header),
             "crs": name_of_system(crs) if crs else "",
             "replicates": f"{self.n_replicates:,} along {naming.replicates}{patterns}"
             if naming.replicates
@@ -77,6 +79,17 @@ class Observations:
 
     def _repr_html_(self) -> str:
         return markup.table("Observations", self._facts().items())
+
+
+def _of_kinds(header: Header) -> dict[str, str]:
+    kinds = header.geometry.kinds
+    counts = zip(kinds.groups, header.levels, strict=True)
+    sizes = ", ".join(f"{size:.4g}" for size in kinds.footprints[1:])
+    rounded = f", rounded by at most {kinds.rounding:.1%}" * (kinds.rounding >= 5e-4)
+    return {
+        f"{kinds.grouping}s": ", ".join(f"{name} ({count:,.0f})" for name, (count, _, _) in counts),
+        "footprints": sizes and f"discs {sizes}{' km' * header.geometry.sphere} across{rounded}",
+    }
 
 
 def _described(term: Covariate) -> str:
@@ -121,7 +134,11 @@ def check_possible(model: Model, store: Store) -> None:
     require_complete(model, manifest.header.geometry)
     check_variations(model, manifest.header, manifest.method)
     check_values(model, store)
-    if model.nugget == 0 and not model._law and manifest.conflict is not None:
+    if (
+        model.nugget == 0
+        and not (model._law or manifest.header.levels)
+        and manifest.conflict is not None
+    ):
         raise ModelError(
             f"The site at {manifest.header.geometry.describe(manifest.conflict)} is repeated with "
             "different values, which a model with no nugget cannot explain. Give or fit a positive "

@@ -62,6 +62,8 @@ def output_at(
 
 def read_paths(source: Any) -> list[str]:
     """Return the files and folders that a source names, or that xarray opened it from."""
+    if isinstance(source, dict):
+        return [path for one in source.values() for path in read_paths(one)]
     if not isinstance(source, xr.Dataset | xr.DataArray):
         return paths_of(source)
     parts = source.variables if isinstance(source, xr.Dataset) else source.coords

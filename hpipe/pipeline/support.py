@@ -40,6 +40,14 @@ def require_gaussian(model: Model, call: str, instead: str) -> None:
         )
 
 
+def require_one_kind(store: Store, call: str, instead: str) -> None:
+    """Refuse several variables, instruments or footprints, for a call that would ignore them."""
+    kinds = store.manifest.header.geometry.kinds
+    if kinds:
+        what = f"several {kinds.grouping}s" if kinds.groups else "footprints"
+        raise DataError(f"{call} cannot take {what}. {instead}")
+
+
 def check_values(model: Model, store: Store) -> None:
     """Raise unless the model can take these observations. The values are read once."""
     manifest, law = store.manifest, model._law

@@ -28,22 +28,33 @@ _MOST_POINTS = 500_000
 
 
 def variogram(obs: Observations, model: Model | None = None, *, bins: Any = 20) -> Figure:
-    """Plot the empirical variogram, with the model's along each axis where they differ."""
-    found, figure = empirical.variogram(obs, bins=bins), Figure(6.4, 4)
-    ax = figure.subplots()
-    ax.plot(found["distance"], found["semivariance"], "o", color="0.2", label="data")
+    """Plot the empirical variogram, with the model's along each axis where they differ.
+
+    Several variables or instruments make a triangle of panels, with their cross-variograms.
+    """
+    found, header = empirical.variogram(obs, bins=bins), store_of(obs).manifest.header
     if model is not None:
         check_possible(model, store_of(obs))
         require_gaussian(model, "A variogram", "Leave the model out, or see plots.calibration.")
-        lags = np.linspace(0, float(found["distance"].values.max(initial=0.0)), 300)[1:]
-        for name, curve in empirical.model_curves(
-            model, store_of(obs).manifest.header, lags
-        ).items():
-            ax.plot(lags, curve, label=plain(name))
-    ax.set(
-        xlabel=label_of(found["distance"]), ylabel=label_of(found["semivariance"]), xlim=0, ylim=0
-    )
-    ax.legend()
+    names = header.geometry.kinds.groups
+    count = len(names) or 1
+    figure = Figure(*((3.6 * count + 1, 2.8 * count) if names else (6.4, 4)))
+    lags = np.linspace(0, float(found["distance"].values.max(initial=0.0)), 300)[1:]
+    for i, j in zip(*np.tril_indices(count), strict=True):
+        ax = figure.add_subplot(count, count, i * count + j + 1)
+        own = found["semivariance"].isel(first=i, second=j, missing_dims="ignore")
+        ax.plot(found["distance"], own, "o", color="0.2", label="data")
+        curves = empirical.model_curves(model, header, lags, i, j) if model else {}
+        for name, curve in curves.items():
+            ax.plot(
+                lags,
+                curve,
+                label=plain(name + " at points" * bool(header.geometry.kinds.footprints)),
+            )
+        ax.set(xlabel=label_of(found["distance"]), ylabel=label_of(own), xlim=0)
+        ax.set(title=plain(" and ".join(dict.fromkeys([names[j], names[i]]))) if names else "")
+        ax.set_ylim(0 if i == j else None)
+    figure.axes[0].legend()
     return figure
 
 

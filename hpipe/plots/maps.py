@@ -108,6 +108,8 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
         names = local
     if not names or not result[names[0]].size:
         raise DataError("There is nothing to plot. Give a result of krige or simulate.")
+    if "variable" in result[names[0]].dims:
+        return _of_variables(result[names], data)
     axes = _one_layer(result[names[0]])[1]
     steps = _steps(result[names[0]], axes) if len(axes) == 2 else [{}]
     rows = [_panels(result[names], data, step, len(steps)) for step in steps]
@@ -115,6 +117,28 @@ def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -
         shown = rows[0].pop("data", None)
         return _curve({name: one for name, (one, _) in rows[0].items()}, axes[0], shown)
     return _maps(rows, str(names[0]))
+
+
+def _of_variables(result: xr.Dataset, data: xr.DataArray | None) -> Figure:
+    """Draw a row of maps for each variable, in colours of its own."""
+    rows = []
+    for name in result["variable"].values:
+        own = result.sel(variable=name)
+        units = {"units": str(own.get("variable_units", xr.DataArray("")).values)}
+        own = own.drop_vars(["variable", "variable_units"], errors="ignore")
+        own = own.assign(
+            {key: one.assign_attrs(units) for key, one in own.items() if key != "exceedance"}
+        )
+        seen = data[name] if isinstance(data, xr.Dataset) and name in data else None
+        panels = _panels(own, seen, {}, result.sizes["variable"])
+        for one, _ in panels.values():
+            one.attrs["of"] = str(name)
+        rows.append(panels)
+    main = str(next(iter(result)))
+    if len(axes := rows[0][main][1]) == 1:
+        lines = {f"{main} of {row[main][0].attrs['of']}": row[main][0] for row in rows}
+        return _curve(lines, axes[0], None)
+    return _maps(rows, main, apart=True)
 
 
 def _is_parameter(field: xr.DataArray) -> bool:
@@ -149,8 +173,8 @@ def _panels(
     return panels
 
 
-def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
-    """Draw each step as a row of maps. All steps share their colours."""
+def _maps(steps: list[dict[str, Layer]], main: str, apart: bool = False) -> Figure:
+    """Draw each step as a row of maps. All steps share their colours, unless they are `apart`."""
     first, axes = steps[0][main]
     x, y = (
         float(np.ptp(first[axis].dropna(first[axis].dims[0]).values.astype(float)) or 1)
@@ -161,13 +185,17 @@ def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
     width = 9.0 if columns == 1 else 4.2
     figure = Figure(columns * (width + 1.2), rows * (width * shape + 0.8))
     grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    panels = [(name, *layer) for step in steps for name, layer in step.items()]
-    style = _value_style(np.array([step[main][0].values for step in steps]))
-    spread: dict[str, Any] = {"cmap": "magma", "norm": Normalize()}
-    if "sd" in steps[0]:
-        spread["norm"].autoscale(np.ma.masked_invalid([step["sd"][0].values for step in steps]))
-    for ax, (name, one, its_axes) in zip(grid, panels, strict=True):
-        title = f"{name} at {one.attrs['step']}" if one.attrs.get("step") else name
+    styles = (
+        [_styles([step], main) for step in steps] if apart else [_styles(steps, main)] * len(steps)
+    )
+    panels = [
+        (name, *layer, *its)
+        for step, its in zip(steps, styles, strict=True)
+        for name, layer in step.items()
+    ]
+    for ax, (name, one, its_axes, style, spread) in zip(grid, panels, strict=True):
+        title = f"{name} of {one.attrs['of']}" if apart else name
+        title += f" at {one.attrs['step']}" if one.attrs.get("step") else ""
         ax.set(title=plain(title), facecolor="0.8")
         own = {"norm": "log"} if _is_parameter(one) else spread if name == "sd" else style
         own = {"cmap": "Blues", "vmin": 0, "vmax": 1} if name == "exceedance" else own
@@ -183,6 +211,14 @@ def _maps(steps: list[dict[str, Layer]], main: str) -> Figure:
     return figure
 
 
+def _styles(steps: list[dict[str, Layer]], main: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the colours of these steps' values, and of their sds."""
+    spread: dict[str, Any] = {"cmap": "magma", "norm": Normalize()}
+    if "sd" in steps[0]:
+        spread["norm"].autoscale(np.ma.masked_invalid([step["sd"][0].values for step in steps]))
+    return _value_style(np.array([step[main][0].values for step in steps])), spread
+
+
 def _curve(panels: dict[str, xr.DataArray], axis: str, data: Layer | None) -> Figure:
     figure = Figure(10, 3.8)
     ax, (name, line) = figure.subplots(), next(iter(panels.items()))
@@ -196,8 +232,8 @@ def _curve(panels: dict[str, xr.DataArray], axis: str, data: Layer | None) -> Fi
     ax.plot(x, y, linewidth=1, label=name)
     if _is_parameter(line):
         ax.set_yscale("log")
-        for other in list(panels)[1:]:
-            ax.plot(x, panels[other].values[order], linewidth=1, label=other)
+    for other in [one for one in panels if one not in (name, "sd", "exceedance")]:
+        ax.plot(x, panels[other].values[order], linewidth=1, label=plain(other))
     ax.set(xlabel=label_of(line[axis]), ylabel=label_of(line, "value"))
     ax.legend()
     return figure

@@ -11,7 +11,7 @@ from hpipe.model.model import Model
 from hpipe.pipeline.memory import require
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.kriging import warn_of_gaps
-from hpipe.pipeline.support import require_gaussian
+from hpipe.pipeline.support import require_gaussian, require_one_kind
 from hpipe.queries.algebra.inverse import MOST_AROUND
 from hpipe.queries.algebra.sparse import METHODS
 from hpipe.queries.bounded import bounded_index, check_kernel
@@ -40,6 +40,7 @@ def point_predictor(
     store = store_of(obs)
     check_pair(model, store)
     require_gaussian(model, "point_predictor", "Use krige.")
+    require_one_kind(store, "point_predictor", "Use krige.")
     if method not in _NAMES:
         raise ModelError(f"Unknown method {method!r}. {choices(method, _NAMES)}")
     manifest, limit = (

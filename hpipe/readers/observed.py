@@ -11,6 +11,7 @@ import xarray as xr
 
 from hpipe.errors import DataError, choices
 from hpipe.model.covariates import Covariate
+from hpipe.model.tags import FOOTPRINT, INSTRUMENT
 from hpipe.readers.conventions import arrays, axes
 from hpipe.readers.conventions.arrays import REPLICATE, listed
 from hpipe.readers.conventions.classes import classes_in, holds_classes, indicators
@@ -27,48 +28,62 @@ from hpipe.readers.coordinates import (
     usual_coordinates,
 )
 from hpipe.readers.files import as_dataset, is_paths
+from hpipe.readers.footprints import CELL, cell_diameters
 from hpipe.readers.long_tables import widened
 from hpipe.readers.reference import described_pair, referenced
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites
+from hpipe.readers.tagging import with_known
+from hpipe.readers.variables import check_names, spread
 
 
 def read_observed(
     source: Any,
     *,
-    value: str | None = None,
+    value: Any = None,
     coords: str | Sequence[str] | None = None,
     geometry: str | None = None,
     crs: Any = None,
     replicates: str | None = None,
     covariates: Any = (),
-    error: Any = None,
     missing: Sequence[float] = (),
     selection: Mapping[str, Any] | None = None,
-    tags: Mapping[str, Any] | None = None,
+    variable: str | None = None,
+    instrument: str | None = None,
+    order: Mapping[str, str] | None = None,
+    **known: Any,
 ) -> Sites:
-    """Return the source's sites. The options are those of `prepare`."""
+    """Return the source's sites. The options are those of `prepare`, and footprints are diameters.
+
+    `known` has the error, trials, exposure and footprint. `order` has the variables or instruments
+    with their units, if the source cannot tell.
+    """
+    wanted: list[Any] = [value] if value is None or isinstance(value, str) else list(value)
+    check_names(wanted)
     if isinstance(source, tuple | list) and not is_paths(source):
-        dataset = arrays.from_arrays(source, listed(coords), geometry == "sphere")
-        coords, (value,) = [str(name) for name in dataset.coords], map(str, dataset.data_vars)
+        dataset = arrays.from_arrays(source, listed(coords), geometry == "sphere", wanted)
+        coords, wanted = [str(name) for name in dataset.coords], [*map(str, dataset.data_vars)]
         if REPLICATE in dataset.dims:
             replicates = replicates or REPLICATE
             dataset = dataset.rename({REPLICATE: replicates})
     else:
-        dataset = select(with_plain_types(as_dataset(source, value)), selection or {})
+        dataset = select(with_plain_types(as_dataset(source, wanted[0])), selection or {})
     notes = [str(dataset.attrs.get("hpipe_notes", ""))]
     extras = {
         name if given is not None else named(dataset, name, "a covariate"): given
         for name, given in arrays.covariate_table(covariates).items()
     }
-    roles, errors = _per_site(dataset, {"error": error, **(tags or {})})
+    if by_cell := isinstance(size := known.get(FOOTPRINT), str) and size == CELL:
+        del known[FOOTPRINT]
+    roles, errors = _per_site(dataset, known | {INSTRUMENT: instrument})
     names = [named(dataset, name, "a coordinate") for name in listed(coords)]
     along = None if replicates is None else named(dataset, replicates, "the replicates")
     chosen = [
         named(dataset, name, "a selection") for name in selection or () if _has(dataset, name)
     ]
     used = [*extras, *errors, *chosen, *([along] if along else [])]
-    value = _value_name(dataset, value, names, used)
+    dataset, columns = _variables(dataset, wanted, variable, names, used, order)
+    value, *others = columns.values()
     dataset, system = referenced(dataset, value, crs)
 
     is_long = along is not None and _is_long(dataset, value, along)
@@ -77,9 +92,9 @@ def read_observed(
             f"{value!r} has no dimension {along!r} to use as the replicates. "
             + choices(along, dataset[value].dims)
         )
-    dims = tuple(str(dim) for dim in dataset[value].dims if dim != along)
+    dims, used = tuple(str(dim) for dim in dataset[value].dims if dim != along), used + others
     if not names:
-        names = usual_coordinates(dataset, dims, [value, *errors, *([along] if along else [])])
+        names = usual_coordinates(dataset, dims, [value, *others, *errors, *filter(None, [along])])
         axes.refuse_lone_axis(dataset, value, names, used)
         axes.refuse_unused_axis(dataset, value, names, used, along)
     if not coords and (depths := axes.unused_depths(dataset, value, [*names, *used])):
@@ -96,14 +111,15 @@ def read_observed(
             )
             dataset = with_plain_types(arrays.attach(dataset, name, given, dims))
     if is_long and along:
-        dataset = widened(dataset, value, along, per_site)
+        dataset = widened(dataset, [value, *others], along, per_site)
 
     space = axes.geometry_of(dataset, names, geometry, system, crs is not None)
     axes.check_dimensions(dataset, value, dims, names, per_site)
     inside = [name for name, one in dataset.variables.items() if set(one.dims) <= set(dims)]
     placing = described_pair(dataset, inside, system) if system else []
+    placing += roles.get(INSTRUMENT, {}).values()
     terms = tuple(_term(name, dataset[name].variable, missing) for name in extras)
-    measured = [value, *errors, *(term.name for term in terms if term.classes is None)]
+    measured = [value, *others, *errors, *(term.name for term in terms if term.classes is None)]
     labels = labels_of(dataset, dataset[value].dims, [*names, *placing], measured)
     values = xr.DataArray(as_numbers(value, dataset[value].variable), name=value)
     values.attrs, values.encoding = dataset[value].attrs, {}
@@ -118,7 +134,6 @@ def read_observed(
         for term in terms
         if term.classes is None
     }
-    known = {role: as_numbers(name, dataset[name].variable) for role, name in roles.items()}
     sites = Sites(
         geometry=space,
         dims=dims,
@@ -130,11 +145,38 @@ def read_observed(
         covariates=quantities,
         values=values,
         replicates=along,
-        error=known.pop("error", None),
-        tags=known,
         notes="; ".join(filter(None, notes)),
     )
+    if by_cell:
+        sites = dataclasses.replace(sites, tags={FOOTPRINT: cell_diameters(sites)})
+    sites = with_known(sites, dataset, roles, columns, order)
     return with_terms(sites, terms, missing)
+
+
+def _variables(
+    dataset: xr.Dataset,
+    wanted: list[Any],
+    variable: str | None,
+    names: list[str],
+    used: list[str],
+    order: Mapping[str, str] | None,
+) -> tuple[xr.Dataset, dict[str, str]]:
+    """Return the dataset, and its name for each variable."""
+    if variable is None:
+        found = [_value_name(dataset, one, names, used) for one in wanted]
+        check_names(found)
+        return dataset, {name: name for name in found}
+    if len(wanted) > 1:
+        raise DataError("A long table has one column of values. Give that, or leave out variable.")
+    column = named(dataset, variable, "the variable")
+    value = _value_name(dataset, wanted[0], names, [*used, column])
+    if column in dataset[value].dims and dataset[value].ndim > 1:  # they lie along a dimension
+        each = {
+            str(one.item()): dataset[value].sel({column: one}, drop=True) for one in dataset[column]
+        }
+        check_names(list(each))
+        return dataset.drop_dims(column).assign(each), {name: name for name in each}
+    return spread(dataset, value, column, tuple(order or ()))
 
 
 def with_terms(sites: Sites, terms: tuple[Covariate, ...], missing: Sequence[float]) -> Sites:
@@ -150,13 +192,20 @@ def with_terms(sites: Sites, terms: tuple[Covariate, ...], missing: Sequence[flo
 
 def _per_site(
     dataset: xr.Dataset, given: Mapping[str, Any]
-) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return the name of each of the error and the tags, and by name its numbers or None."""
-    roles, numbers = {}, {}
-    for role, one in given.items():
-        if one is not None:
-            roles[role] = named(dataset, one, f"the {role}") if isinstance(one, str) else role
-            numbers[roles[role]] = None if isinstance(one, str) else one
+) -> tuple[dict[str, dict[str, str]], dict[str, Any]]:
+    """Return the name of the error and of each tag, and by name its numbers or None.
+
+    Any of them may be a table by variable, and then has a name for each. Else its key is "".
+    """
+    roles: dict[str, dict[str, str]] = {}
+    numbers = {}
+    for role, whole in given.items():
+        for key, one in whole.items() if isinstance(whole, Mapping) else [("", whole)]:
+            if one is not None:
+                is_named = isinstance(one, str)
+                name = named(dataset, one, f"the {role}") if is_named else f"{role} {key}".strip()
+                roles.setdefault(role, {})[key] = name
+                numbers[name] = None if is_named else one
     return roles, numbers
 
 

@@ -47,6 +47,27 @@ def read_targets(targets: Any, header: Header, along: str | None = None) -> Site
         if points.ndim == 1 and len(points) in (0, len(columns)):
             points = points.reshape(-1, len(columns))
         dataset, system = array_of_sites(points, columns, geometry.sphere), None
+    sites = _in_geometry(dataset, system, geometry, header)
+    steps = [dim for dim, size in dataset.sizes.items() if size > 1 and dim in dataset.coords]
+    unused = [dim for dim in steps if dim not in (*sites.dims, along)]
+    if unused and not dataset.data_vars:
+        warnings.warn(
+            f"The grid's {unused[0]} is left out, since the observations are on the {geometry}. "
+            "To use it, name it among their coords.",
+            HpipeWarning,
+            stacklevel=4,
+        )
+    return sites
+
+
+def in_geometry(labels: xr.Dataset, geometry: Geometry) -> Sites:
+    """Return the sites of these labels in the axes, the system and the units of other sites."""
+    return _in_geometry(*_opened(labels), geometry, None)
+
+
+def _in_geometry(
+    dataset: xr.Dataset, system: CRS | None, geometry: Geometry, header: Header | None
+) -> Sites:
     pair, own = _foreign_pair(dataset, system, geometry)
     spelt = dict(zip(geometry.east_north, pair, strict=False))
     spelt = {axis: spelt.get(axis) or _match(dataset, geometry, axis) for axis in geometry.axes}
@@ -60,19 +81,10 @@ def read_targets(targets: Any, header: Header, along: str | None = None) -> Site
         x, y = (in_measure(name, dataset[name].variable, reference.units_in(own)) for name in pair)
         moved = reference.transformed(x, y, own.to_wkt(), geometry.crs or reference.WGS84)
         found |= dict(zip(geometry.east_north, moved, strict=True))
-    elif system is not None and not (geometry.crs or geometry.sphere):
+    elif header and system is not None and not (geometry.crs or geometry.sphere):
         _refuse_far(found, header, system)
-    sites = _sites(dataset, geometry, spelt, found, header.terms, header, system, own)
-    steps = [dim for dim, size in dataset.sizes.items() if size > 1 and dim in dataset.coords]
-    unused = [dim for dim in steps if dim not in (*sites.dims, along)]
-    if unused and not dataset.data_vars:
-        warnings.warn(
-            f"The grid's {unused[0]} is left out, since the observations are on the {geometry}. "
-            "To use it, name it among their coords.",
-            HpipeWarning,
-            stacklevel=4,
-        )
-    return sites
+    terms = header.terms if header else ()
+    return _sites(dataset, geometry, spelt, found, terms, header, system, own)
 
 
 def read_own_sites(labels: xr.Dataset, header: Header, dims: tuple[str, ...]) -> Sites:

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, Ints
 from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import Geometry
-from hpipe.model.tags import DEFAULTS
+from hpipe.model.kinds import Kinds
+from hpipe.model.tags import DEFAULTS, KIND_TAGS
 from hpipe.tree import methods
 from hpipe.tree.outline import Outline, outline_from
 from hpipe.tree.shape import Shape
@@ -45,6 +46,8 @@ class Header:
     halo: int = 0
     #: What else is known of each row, such as its trials. `model/tags.py` has the names.
     tags: tuple[str, ...] = ()
+    #: The count, mean and standard deviation of the values of each variable or instrument.
+    levels: tuple[tuple[float, ...], ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -61,6 +64,13 @@ class Header:
         if tag not in self.tags:
             return np.full(len(rows), DEFAULTS[tag])
         return rows[:, FIXED_COLUMNS + len(self.covariates) + self.tags.index(tag)]
+
+    def groups_of(self, rows: Floats) -> Ints:
+        """Return each row's variable or instrument."""
+        return self.tagged(rows, self.geometry.kinds.grouping).astype(np.int64)
+
+    def kinds_of(self, rows: Floats) -> Ints:
+        return self.geometry.kinds.kind(*(self.tagged(rows, tag) for tag in KIND_TAGS))
 
     @property
     def shape(self) -> Shape:
@@ -142,7 +152,8 @@ def header_from(table: dict[str, Any]) -> Header:
     found["terms"] = tuple(Covariate(**term) for term in terms)
     if found.get("planning"):
         found["planning"] = Shape(**found["planning"])
-    return Header(**found | {"geometry": Geometry(**found["geometry"])})
+    kinds = Kinds(**found["geometry"].get("kinds", {}))
+    return Header(**found | {"geometry": Geometry(**found["geometry"] | {"kinds": kinds})})
 
 
 def manifest_from(document: dict[str, Any]) -> Manifest:

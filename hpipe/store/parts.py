@@ -29,6 +29,15 @@ class Part:
     tree: Tree
     counts: Ints
     rows: Floats
+    #: The kind of each landmark, if there are several. A site has that of its rows.
+    landmarks: Ints | None = None
+
+    def kinds(self, header: Header) -> Ints:
+        found = np.zeros(len(self.counts), dtype=np.int64)
+        if header.geometry.kinds.in_kernel:
+            found[self.counts == 0] = 0 if self.landmarks is None else self.landmarks
+            found[self.point_of_row] = header.kinds_of(self.rows)
+        return found
 
     @cached_property
     def point_of_row(self) -> Ints:
@@ -133,17 +142,20 @@ def _checksum(arrays: list[Any]) -> int:
 def _decode(arrays: list[Any]) -> Part:
     nodes, slots, points, rows = arrays
     tree = make_tree(nodes[:, :-1], nodes[:, -1], slots, points[:, :-1])
-    return Part(tree, points[:, -1].astype(np.int64), rows)
+    counts = points[:, -1].astype(np.int64)
+    return Part(tree, np.maximum(counts, 0), rows, -counts[counts <= 0])
 
 
 def write_part(place: Place, path: str, part: Part) -> int:
     """Write each array as one chunk, and return the part's checksum."""
     tree, slots = part.tree, part.tree.signed_slots()
     nodes = np.column_stack([*(tree.nodes[name] for name in FIELDS), tree.cuts])
+    counts = part.counts.copy()
+    counts[counts == 0] = 0 if part.landmarks is None else -part.landmarks
     arrays = [
         nodes,
         slots.astype(np.int16 if tree.slots.max(initial=0) < 1 << 15 else np.int32),
-        np.column_stack([tree.points, part.counts]),
+        np.column_stack([tree.points, counts]),
         part.rows,
     ]
     with place.writing():

@@ -9,64 +9,66 @@ import numpy as np
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import Cut, choose_cut
-from hpipe.tree.gaps import node_spacing
+from hpipe.tree.layers import LAYER, LIKE, SITE, handed, separate_layers
 from hpipe.tree.rules import Rule
-from hpipe.tree.separators import reaches, separate
 from hpipe.tree.tree import INNER, LEAF, NODE
 
 
 def dissect(
-    sites: Floats, spacing: Floats, cell: Floats, given: Floats, reach: Floats, rule: Rule
+    sites: Floats,
+    spacing: Floats,
+    layers: Ints,
+    cell: Floats,
+    given: tuple[Floats, Floats, Ints],
+    rule: Rule,
 ) -> tuple[Any, Floats, Ints, Floats, Ints]:
-    """Plan a subtree over the sites, under a node whose given points have this reach.
+    """Plan a subtree over the sites, under `given` points with their reach and their marks.
 
-    Returns its nodes, cuts and slots, then its own points and the site that each one is
-    (-1 for a landmark).
+    Returns its nodes, cuts and slots, then its own points and their marks.
     """
-    b, d = given.shape
+    b, d = given[0].shape
     room = len(sites) + b + 64
     while True:
         nodes, cuts = np.zeros(room // 4, dtype=NODE), np.zeros(room // 4)
-        points, reaches_, origins = (
-            np.empty((2 * room, d)),
-            np.empty(2 * room),
-            np.full(2 * room, -1),
-        )
+        points, reach = np.empty((2 * room, d)), np.empty(2 * room)
+        marks = np.full((2 * room, 3), -1)
         slots, members = np.empty(24 * room, dtype=np.int32), np.empty(24 * room, dtype=np.int32)
-        points[:b], reaches_[:b] = given, reach
+        points[:b], reach[:b], marks[:b] = given
         slots[:b] = members[:b] = np.arange(b)
         nodes[0]["n_given"] = b
-        count = _grow(
-            sites, spacing, cell, rule, nodes, cuts, points, reaches_, origins, slots, members
-        )
-        if count:
+        filled = (nodes, cuts, points, reach, marks, slots, members)
+        if count := _grow(
+            sites, spacing, layers, cell, np.full(rule.layers, np.inf), rule, *filled
+        ):
             break
         room *= 4
     last = nodes[count - 1]
     own = slice(b, last["own"] + last["n_own"])
     n_slots = last["given"] + last["n_given"]
-    return nodes[:count], cuts[:count], slots[:n_slots], points[own], origins[own]
+    return nodes[:count], cuts[:count], slots[:n_slots], points[own], marks[own]
 
 
 @entry
 def _grow(
     sites: Floats,
     spacing: Floats,
+    layers: Ints,
     root_cell: Floats,
+    root_finest: Floats,
     rule: Rule,
     nodes: Any,
     cuts: Floats,
     points: Floats,
     reach: Floats,
-    origins: Ints,
+    marks: Ints,
     slots: Ints,
     members: Ints,
 ) -> int:
     """Fill the arrays in preorder. Returns the number of nodes, or 0 if there is no room."""
     n_points = n_slots = nodes[0].n_given
     count, taken = 0, np.zeros(len(sites), dtype=np.bool_)
-    waiting: list[tuple[Ints, Floats, int, float]] = [
-        (np.arange(len(sites)), root_cell, -1, np.inf)
+    waiting: list[tuple[Ints, Floats, int, Floats]] = [
+        (np.arange(len(sites)), root_cell, -1, root_finest)
     ]
     while waiting:
         rows, cell, parent, finest = waiting.pop()
@@ -76,39 +78,59 @@ def _grow(
         node.kind, node.parent, node.high, node.own, node.twin = LEAF, parent, -1, n_points, count
         if count:
             above = nodes[parent]
-            if n_slots + above.n_own + above.n_given > len(slots):
+            front = np.empty(above.n_own + above.n_given, dtype=np.int64)
+            if n_slots + len(front) > len(slots):
                 return 0
             above.high, node.depth, node.given = count, above.depth + 1, n_slots
-            for slot in range(above.n_own + above.n_given):
+            for slot in range(len(front)):
                 beyond = slot - above.n_own
-                point = above.own + slot if beyond < 0 else members[above.given + beyond]
-                if reaches(points, point, reach[point], cell):
-                    slots[n_slots], members[n_slots] = slot, point
-                    n_slots += 1
+                front[slot] = above.own + slot if beyond < 0 else members[above.given + beyond]
+            wanted = handed(points, reach, marks, front, cell, rule.layers)
+            for slot in range(len(front)):
+                slots[n_slots], members[n_slots] = slot, front[slot]
+                n_slots += wanted[slot]
             node.n_given = n_slots - node.given
 
-        own, landmarks, own_reach = rows, np.empty((0, 0)), np.empty(len(rows))
         axis, cut = choose_cut(sites, rows) if len(rows) > rule.leaf_sites else (-1, 0.0)
         if axis >= 0:
             node.kind, node.axis, cuts[count] = INNER, axis, cut
-            here = Cut(cell, axis, cut, len(rows), finest)
-            own, landmarks, own_reach = separate(sites, spacing, rows, here, rule)
-            finest = node_spacing(here, rule.radius)
-            for row in own:
-                taken[row] = True
+            counts, finest = np.empty(rule.layers, dtype=np.int64), finest.copy()
+            for layer in range(rule.layers):
+                counts[layer] = 0
+            for row in rows:
+                counts[layers[row]] += 1
+            here = Cut(cell, axis, cut, len(rows), np.inf)
+            n_points = separate_layers(
+                sites,
+                spacing,
+                layers,
+                rows,
+                here,
+                counts,
+                finest,
+                rule,
+                points,
+                reach,
+                marks,
+                n_points,
+            )
+            if n_points < 0:
+                return 0
+            for point in range(node.own, n_points):
+                if marks[point, SITE] >= 0:
+                    taken[marks[point, SITE]] = True
             for side in range(2):
                 waiting.append((*_half(sites, rows, taken, cell, axis, cut, side), count, finest))
-
-        node.n_own = len(own_reach)
-        if n_points + node.n_own > len(points):
+        elif n_points + len(rows) > len(points):
             return 0
-        for i in range(node.n_own):
-            reach[n_points], origins[n_points] = own_reach[i], own[i] if i < len(own) else -1
-            for k in range(sites.shape[1]):
-                points[n_points, k] = (
-                    sites[own[i], k] if i < len(own) else landmarks[k, i - len(own)]
-                )
-            n_points += 1
+        else:
+            for row in rows:
+                marks[n_points, SITE] = row
+                marks[n_points, LAYER] = marks[n_points, LIKE] = layers[row]
+                for k in range(sites.shape[1]):
+                    points[n_points, k] = sites[row, k]
+                n_points += 1
+        node.n_own = n_points - node.own
         count += 1
     return count
 

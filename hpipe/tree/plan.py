@@ -18,17 +18,20 @@ from hpipe.tree import separators
 from hpipe.tree.cuts import Cut, box_of
 from hpipe.tree.dissect import dissect
 from hpipe.tree.landmarks import grid_in, height_of, plant
+from hpipe.tree.layers import LAYER, SITE, handed_from_top, separate_nominees
 from hpipe.tree.methods import ChenStein, Method, Separators
 from hpipe.tree.outline import Outline
-from hpipe.tree.rules import Rule, deep_axes, rule_for
+from hpipe.tree.rules import Rule, deep_axes, layered, rule_for
 from hpipe.tree.screening import screened
 from hpipe.tree.tree import Tree, make_tree, single_leaf, top_node
 
 LANDMARK = -1
+#: The columns of an origin: the point's bucket, and then its marks.
+ORIGIN = 4
 
 
 class Points(NamedTuple):
-    """Points, each with a length (its spacing or reach) and an origin (bucket, site)."""
+    """Points, each with a length (its spacing or reach) and an origin."""
 
     places: Floats
     lengths: Floats
@@ -44,7 +47,13 @@ def join(groups: list[Points]) -> Points:
 
 
 def _landmarks(places: Floats) -> Points:
-    return Points(places, np.zeros(len(places)), np.full((len(places), 2), LANDMARK))
+    return Points(
+        places, np.zeros(len(places)), np.tile([LANDMARK, LANDMARK, 0, 0], (len(places), 1))
+    )
+
+
+def _origins(bucket: int, rows: Ints, layers: Ints) -> Ints:
+    return np.column_stack([np.full(len(rows), bucket), rows, layers[rows], layers[rows]])
 
 
 class Survey(NamedTuple):
@@ -85,9 +94,12 @@ class Planner:
     radius: float
     n_sites: int
     n_observed: int
+    #: The sites in each layer, if there are several.
+    in_layers: tuple[int, ...] = ()
 
     def _rule(self, method: Separators) -> Rule:
-        return rule_for(method, self.radius, deep_axes(self.box, self.n_observed, self.radius))
+        rule = rule_for(method, self.radius, deep_axes(self.box, self.n_observed, self.radius))
+        return layered(rule, self.in_layers or [self.n_sites])
 
     @property
     def halo(self) -> int:
@@ -95,25 +107,35 @@ class Planner:
 
     def _planned(self, tree: Tree, origins: Ints) -> Planned:
         if isinstance(self.method, Separators):
-            tree = screened(tree, origins[:, 0] != LANDMARK, self._rule(self.method))
+            tree = screened(
+                tree, origins[:, 0] != LANDMARK, origins[:, 1 + LAYER], self._rule(self.method)
+            )
         return Planned(tree, origins)
 
-    def _cut(self, part: int, cell: Floats) -> Cut:
+    def _counts(self, part: int) -> Ints:
         """The outline's cuts are medians, so each halves the count of sites."""
-        n_sites = max(self.n_sites >> int(self.outline.nodes["depth"][part]), 1)
+        counts = np.array(self.in_layers or [self.n_sites], dtype=np.int64)
+        return np.maximum(counts >> int(self.outline.nodes["depth"][part]), counts > 0)
+
+    def _cut(self, part: int, cell: Floats, layer: int = 0) -> Cut:
+        n_sites = max(int(self._counts(part)[layer]), 1)
         return Cut(np.array(cell), *self.outline.split(part), n_sites, np.inf)
 
-    def survey(self, bucket: int, sites: Floats, observed: Flags) -> tuple[Survey, Floats]:
+    def survey(
+        self, bucket: int, sites: Floats, layers: Ints, observed: Flags
+    ) -> tuple[Survey, Floats]:
         """Return the bucket's survey, and its sites' spacings."""
         spacing, rows = np.zeros(len(sites)), np.zeros(0, dtype=int)
         if isinstance(self.method, Separators):
-            spacing, rule = separators.spacings(sites), self._rule(self.method)
-            cells = self.outline.cells_above(bucket, self.box)
-            for part in cells:
-                along = separators.nominate(sites, spacing, self._cut(part, cells[part]), rule)
-                rows = np.union1d(rows, along)
-        origins = np.column_stack([np.full(len(rows), bucket), rows])
-        nominees = Points(sites[rows], spacing[rows], origins)
+            rule, cells = self._rule(self.method), self.outline.cells_above(bucket, self.box)
+            for layer in range(rule.layers):
+                own = np.flatnonzero(layers == layer)
+                places = sites[own]
+                spacing[own] = found = separators.spacings(places)
+                for part, cell in cells.items():
+                    along = separators.nominate(places, found, self._cut(part, cell, layer), rule)
+                    rows = np.union1d(rows, own[along])
+        nominees = Points(sites[rows], spacing[rows], _origins(bucket, rows, layers))
         return Survey(box_of(sites[observed]), nominees), spacing
 
     def plan_top(self, surveys: Mapping[int, Survey]) -> Iterator[tuple[int, Planned | Brief]]:
@@ -159,14 +181,25 @@ class Planner:
             return _landmarks(grid_in(box_of(corners), self.method.rank))
         assert isinstance(self.method, Separators)
         nominees = join([free[bucket] for bucket in buckets])
-        rows, landmarks, reach = separators.separate_nominees(
-            *nominees[:2], self._cut(part, cell), self._rule(self.method)
+        rule, layers = self._rule(self.method), nominees.origins[:, 1 + LAYER].copy()
+        room = rule.layers * (4 * rule.cap + 8)
+        places, reach = np.empty((room, cell.shape[1])), np.empty(room)
+        marks, cut, counts = (
+            np.empty((room, 3), np.int64),
+            self._cut(part, cell),
+            self._counts(part),
         )
-        sites = nominees.pick(rows)
+        end = separate_nominees(
+            nominees.places, nominees.lengths, layers, cut, counts, rule, places, reach, marks
+        )
+        places, reach, marks = places[:end], reach[:end], marks[:end]
+        origins, rows = np.column_stack([np.full(end, LANDMARK), marks]), marks[:, SITE]
+        sites = nominees.pick(rows[rows >= 0])
+        origins[rows >= 0] = sites.origins
         for bucket in np.unique(sites.origins[:, 0]).tolist():
             taken = sites.origins[sites.origins[:, 0] == bucket, 1]
             free[bucket] = free[bucket].pick(~np.isin(free[bucket].origins[:, 1], taken))
-        return join([sites, _landmarks(landmarks.T)])._replace(lengths=reach)
+        return Points(places, reach, origins)
 
     def _rim(
         self, bucket: int, cell: Floats, given: Points, surveys: Mapping[int, Survey]
@@ -183,25 +216,37 @@ class Planner:
     def _slots(self, front: Points, n_own: int, cell: Floats) -> Ints:
         if isinstance(self.method, ChenStein):
             return np.arange(n_own)
-        return separators.slots_within_reach(front.places, front.lengths, cell)
+        if not self.in_layers:
+            return separators.slots_within_reach(front.places, front.lengths, cell)
+        marks, count = front.origins[:, 1:].copy(), len(self.in_layers)
+        return np.flatnonzero(handed_from_top(*front[:2], marks, np.array(cell), count))
 
     def plan_bucket(
-        self, bucket: int, sites: Floats, observed: Flags, spacing: Floats, brief: Brief
+        self,
+        bucket: int,
+        sites: Floats,
+        layers: Ints,
+        observed: Flags,
+        spacing: Floats,
+        brief: Brief,
     ) -> Planned:
         """Plan a bucket's subtree."""
         rows = np.delete(np.arange(len(sites)), brief.taken)
         given = brief.given
         if isinstance(self.method, Separators):
             cell, rule = np.array(brief.cell), self._rule(self.method)
-            found = dissect(sites[rows], spacing[rows], cell, given.places, given.lengths, rule)
+            above = (given.places, given.lengths, given.origins[:, 1:])
+            nodes, cuts, slots, own, marks = dissect(
+                sites[rows], spacing[rows], layers[rows], cell, above, rule
+            )
         elif isinstance(self.method, ChenStein):
             rank = self.method.rank
             height = height_of(self.n_observed, rank) - int(self.outline.nodes["depth"][bucket])
-            found = plant(sites, observed, len(given.places), height, rank)
+            nodes, cuts, slots, own, picks = plant(sites, observed, len(given.places), height, rank)
+            marks = np.column_stack([picks, 0 * picks, 0 * picks])
         else:
-            return Planned(single_leaf(sites), np.column_stack([0 * rows, rows]))
-        nodes, cuts, slots, own, picks = found
-        origins = np.full((len(own), 2), LANDMARK)
+            return Planned(single_leaf(sites), _origins(0, rows, layers))
+        origins, picks = np.column_stack([np.full(len(own), LANDMARK), marks]), marks[:, SITE]
         origins[picks >= 0, 0], origins[picks >= 0, 1] = bucket, rows[picks[picks >= 0]]
         nodes["own"] += len(brief.rim.places)
         table = nodes.view(np.int64).reshape(len(nodes), -1)

@@ -7,6 +7,7 @@ rough, smooth and noisy Matérn fields.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ class Rule(NamedTuple):
     ratio: float
     #: The sites beyond a leaf's front that its targets are conditioned on.
     halo: int
+    #: How many layers the sites are in.
+    layers: int = 1
 
 
 def deep_axes(box: Floats, n_sites: int, radius: float) -> int:
@@ -48,6 +51,17 @@ def deep_axes(box: Floats, n_sites: int, radius: float) -> int:
     sides, counts = np.sort(sides)[::-1], np.arange(1, len(sides) + 1)
     sides = sides / (sides[0] or 1.0)
     return int((n_sites * sides**counts > 2**counts * np.cumprod(sides)).sum())
+
+
+def layered(rule: Rule, counts: Sequence[int]) -> Rule:
+    """Return the rule for so many sites in each layer. Layers of like density share its cost."""
+    crowd = max(sum(counts) / max(*counts, 1), 1.0)
+    return rule._replace(
+        width=rule.width * crowd**-0.2,
+        cap=math.ceil(rule.cap * crowd**-0.6),
+        halo=round(rule.halo * math.sqrt(crowd)),
+        layers=len(counts),
+    )
 
 
 def rule_for(method: Separators, radius: float, deep: int) -> Rule:

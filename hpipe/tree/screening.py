@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpipe.arrays import Flags, Floats
+from hpipe.arrays import Flags, Floats, Ints
 from hpipe.jit import compiled, entry
 from hpipe.tree.cuts import TIE, select
 from hpipe.tree.rules import Rule
 from hpipe.tree.thinning import come_nearer, take
 from hpipe.tree.tree import FIELDS, INNER, LEAF, Tree, make_tree
 
+#: Of each of several layers, a leaf keeps at least so many.
+_FEWEST = 32
 
-def screened(tree: Tree, sited: Flags, rule: Rule) -> Tree:
+
+def screened(tree: Tree, sited: Flags, layers: Ints, rule: Rule) -> Tree:
     """Return the tree in which each node uses what the rule lets it. Leaves keep landmarks."""
     if not len(tree.slots) or rule.ratio == np.inf:
         return tree
     needed, nodes = np.ones(len(tree.slots), dtype=bool), tree.nodes.copy()
-    _mark_needed(tree, rule, needed)
+    _mark_needed(tree, np.ascontiguousarray(layers), rule, needed)
     owners = np.repeat(np.arange(len(nodes)), nodes["n_given"])
     in_leaf = (nodes["kind"] == LEAF)[owners]
     needed |= in_leaf & (~sited[tree.members] | (owners == 0))
@@ -33,26 +36,31 @@ def screened(tree: Tree, sited: Flags, rule: Rule) -> Tree:
 
 
 @entry
-def _mark_needed(tree: Tree, rule: Rule, needed: Flags) -> None:
+def _mark_needed(tree: Tree, layers: Ints, rule: Rule, needed: Flags) -> None:
+    """The points of each layer are chosen among themselves."""
     for node in tree.nodes:
         if not node.n_own or node.n_given <= (0 if node.kind == INNER else rule.leaf_given):
             continue
-        rows = np.empty(node.n_given, dtype=np.int64)
-        for k in range(node.n_given):
-            rows[k] = tree.members[node.given + k]
-        given = take(tree.points, rows)
         own = take(tree.points, np.arange(node.own, node.own + node.n_own))
-        to_own, spare = np.empty(node.n_given), np.empty(node.n_given)
-        for k in range(node.n_given):
-            to_own[k] = np.inf
-        for i in range(node.n_own):
-            come_nearer(to_own, spare, given, own, i)
-        if node.kind == INNER:
-            gaps, limit = _gaps_left(given, to_own, rule.ratio), 0.0
-        else:
-            gaps, limit = to_own, select(to_own.copy(), rule.leaf_given - 1) * TIE
-        for k in range(node.n_given):
-            needed[node.given + k] = gaps[k] <= limit
+        for layer in range(rule.layers):
+            rows, slots, n = np.empty(node.n_given, np.int64), np.empty(node.n_given, np.int64), 0
+            for slot in range(node.given, node.given + node.n_given):
+                rows[n], slots[n] = tree.members[slot], slot
+                n += layers[tree.members[slot]] == layer
+            most = max(rule.leaf_given * n // node.n_given, _FEWEST * (rule.layers > 1))
+            if n <= (0 if node.kind == INNER else most):
+                continue
+            given, to_own, spare = take(tree.points, rows[:n]), np.empty(n), np.empty(n)
+            for k in range(n):
+                to_own[k] = np.inf
+            for i in range(node.n_own):
+                come_nearer(to_own, spare, given, own, i)
+            if node.kind == INNER:
+                gaps, limit = _gaps_left(given, to_own, rule.ratio), 0.0
+            else:
+                gaps, limit = to_own, select(to_own.copy(), most - 1) * TIE
+            for k in range(n):
+                needed[slots[k]] = gaps[k] <= limit
 
 
 @compiled

@@ -141,13 +141,19 @@ def separate(
 
 
 @compiled
-def reaches(points: Floats, row: int, reach: float, cell: Floats) -> bool:
-    """Return whether the cell is within the point's reach."""
+def outside(points: Floats, row: int, cell: Floats) -> float:
+    """Return the point's squared distance from the cell."""
     squared = 0.0
     for axis in range(cell.shape[1]):
-        outside = max(cell[0, axis] - points[row, axis], points[row, axis] - cell[1, axis], 0.0)
-        squared += outside * outside
-    return squared <= 1.0002 * reach * reach
+        beyond = max(cell[0, axis] - points[row, axis], points[row, axis] - cell[1, axis], 0.0)
+        squared += beyond * beyond
+    return squared
+
+
+@compiled
+def reaches(points: Floats, row: int, reach: float, cell: Floats) -> bool:
+    """Return whether the cell is within the point's reach."""
+    return outside(points, row, cell) <= 1.0002 * reach * reach
 
 
 @entry
@@ -156,15 +162,7 @@ def nominate(points: Floats, spacing: Floats, cut: Cut, rule: Rule) -> Ints:
     return _near(points, spacing, np.arange(len(points)), cut, rule)
 
 
-@entry
-def separate_nominees(
-    points: Floats, spacing: Floats, cut: Cut, rule: Rule
-) -> tuple[Ints, Floats, Floats]:
-    """`separate`, for a node above the subtrees, from the sites that they nominated."""
-    return separate(points, spacing, np.arange(len(points)), cut, rule)
-
-
 def slots_within_reach(points: Floats, reach: Floats, cell: Floats) -> Ints:
     """Return the rows for which `reaches` holds."""
-    outside = np.maximum(np.maximum(cell[0] - points, points - cell[1]), 0.0)
-    return np.flatnonzero((outside**2).sum(axis=1) <= 1.0002 * reach**2)
+    beyond = np.maximum(np.maximum(cell[0] - points, points - cell[1]), 0.0)
+    return np.flatnonzero((beyond**2).sum(axis=1) <= 1.0002 * reach**2)

@@ -46,6 +46,8 @@ class Slopes(NamedTuple):
     precisions: Floats
     #: (points, 2 · varying factors): in each point's log sd and log range, given points included.
     local: Floats
+    #: (look-ups, 3, codes): in `between`, and in the shapes of each pair's own table.
+    by_pair: Floats
 
 
 def zero_slopes(kernel: Covariance, points: int, columns: int, directions: bool) -> Slopes:
@@ -59,6 +61,7 @@ def zero_slopes(kernel: Covariance, points: int, columns: int, directions: bool)
         weights=np.zeros((points, columns)),
         precisions=np.zeros(points),
         local=np.zeros((points, 2 * np.count_nonzero(kernel.forms[:, LOCAL]))),
+        by_pair=np.zeros((count, 1 + TABLES - SHAPE, kernel.between.shape[1])),
     )
 
 

@@ -25,8 +25,10 @@ VALUE, SLOPE, SHAPE, TABLES = 0, 1, 2, 4
     WRAPS,  # whether its distance is that to the nearest whole number
     STRETCHES,  # whether its value is the next one's stretch, and not a factor
     LOCAL,  # where a point's σ ℓ^(d/2) and ℓ²/2 are among its scaled coordinates, or 0
+    KIND,  # where a point's kind is among its scaled coordinates, or 0
+    PAIRED,  # whether each pair of kinds has a table of its own
     FORM,
-) = range(9)
+) = range(11)
 PLAIN, PYTHON, CHAIN, LATER = range(4)
 
 
@@ -51,6 +53,11 @@ class Covariance(NamedTuple):
     #: The addresses of `fill_chain` and `contract_chain`, or 0 for one that is not needed.
     filler: int
     contractor: int
+    #: How many kinds of point there are. The pair of kinds a and b has the code a · kinds + b.
+    kinds: int
+    #: (look-ups, codes): what multiplies a term, with its first look-up, and each one's table.
+    between: Floats
+    pairs: Ints
 
 
 @compiled

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.kernel.chains import MOST_LOOKUPS, contract_chain, fill_chain
+from hpipe.engine.kernel.chains import contract_chain, fill_chain
 from hpipe.engine.kernel.contraction import zero_slopes
 from hpipe.engine.kernel.covariance import (
     CHAIN,
@@ -16,6 +16,7 @@ from hpipe.engine.kernel.covariance import (
     FIRST,
     FORM,
     HOW,
+    KIND,
     LAST,
     LATER,
     LOCAL,
@@ -31,6 +32,7 @@ from hpipe.engine.kernel.covariance import (
     Covariance,
 )
 from hpipe.engine.kernel.python_terms import DirectTerms
+from hpipe.engine.kernel.strip import MOST_LOOKUPS
 from hpipe.engine.primitives.callback import Answer, answer_of, register
 from hpipe.engine.primitives.lookup import PIECES, sample_distances, tabulate
 from hpipe.engine.primitives.simd import WIDTH
@@ -72,7 +74,7 @@ def covariance_of(
     python = {i: factor for i, (factor, _) in enumerate(owned) if isinstance(factor, Direct)}
     covariance = Covariance(
         variances=variances,
-        tables=_tables(tuple(lookup for _, lookup in owned), derivatives),
+        tables=tables_of(tuple(lookup for _, lookup in owned), derivatives),
         forms=forms,
         scales=np.array([lookup.scale(factor) for factor, lookup in owned]),
         metrics=metrics,
@@ -81,8 +83,11 @@ def covariance_of(
         handle=register(DirectTerms(python, geometry, origin)) if python else np.array([0]),
         filler=0,
         contractor=0,
+        kinds=1,
+        between=np.ones((len(forms), 1)),
+        pairs=np.arange(len(forms))[:, None].copy(),
     )
-    return _linked(covariance, derivatives) if CHAIN in forms[:, HOW] else covariance
+    return linked(covariance, derivatives) if CHAIN in forms[:, HOW] else covariance
 
 
 def _forms(kernel: Kernel, geometry: Geometry, varying: Collection[int]) -> Ints:
@@ -120,7 +125,7 @@ def _form(lookup: Lookup, top: int) -> Ints:
     return form
 
 
-def _linked(kernel: Covariance, derivatives: bool) -> Covariance:
+def linked(kernel: Covariance, derivatives: bool) -> Covariance:
     """Return the kernel with the addresses of the code for chains, which is compiled if need be."""
     view = np.zeros((2, 4))[:, :2]
     kernel = kernel._replace(filler=address_of(fill_chain, view, kernel, 0, view, view, False))
@@ -135,7 +140,8 @@ def answered_by(answer: Answer) -> Covariance:
     forms = np.zeros((1, FORM), dtype=np.int64)
     forms[0, [HOW, END, LAST]] = PYTHON, 1, 1
     one, tables, yes = np.ones(1), np.zeros((1, 1, 1, 1)), np.array([True])
-    return Covariance(one, tables, forms, one, np.ones((1, 1)), 0.0, yes, register(answer), 0, 0)
+    links = (register(answer), 0, 0, 1, np.ones((1, 1)), np.zeros((1, 1), dtype=np.int64))
+    return Covariance(one, tables, forms, one, np.ones((1, 1)), 0.0, yes, *links)
 
 
 def is_stationary(kernel: Covariance) -> bool:
@@ -161,12 +167,16 @@ def prior_variance(kernel: Covariance, points: Floats) -> Floats:
             if local:
                 squared_range = 2 * points[:, local + 1]
                 variance = variance * points[:, local] ** 2 / squared_range ** ((last - first) / 2)
+        if form[KIND]:
+            codes = (kernel.kinds + 1) * points[:, form[KIND]].astype(np.int64)
+            at_zero = kernel.tables[kernel.pairs[i : form[END]], VALUE, 0, 0].prod(axis=0)
+            variance = variance * (kernel.between[i] * at_zero)[codes]
         total += variance
     return total
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(lookups: tuple[Lookup, ...], derivatives: bool) -> Floats:
+def tables_of(lookups: tuple[Lookup, ...], derivatives: bool) -> Floats:
     tables = aligned(len(lookups) * TABLES * PIECES * WIDTH).reshape(-1, TABLES, PIECES, WIDTH)
     for lookup, table in zip(lookups, tables, strict=True):
         if lookup.curve is None:

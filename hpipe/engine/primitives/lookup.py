@@ -163,17 +163,37 @@ def queued(_typing: Any, queue: Any, at: Any) -> Any:
     return LANES(_QUEUE, types.int64), emit
 
 
+def _emit_queued(builder: Any, queue: Any, at: Any) -> tuple[list[Any], Any]:
+    """Emit the pieces and the bits of eight squared distances in a queue."""
+    first = builder.gep(queue, [at])
+    bits = builder.load(builder.bitcast(first, INTEGERS.as_pointer()), align=8)
+    words = builder.bitcast(first, ir.IntType(16).as_pointer())
+    tops = (builder.gep(words, [INT64(4 * lane + _TOP_WORD)]) for lane in range(WIDTH))
+    return [builder.zext(builder.load_atomic(top, "unordered", 2), INT64) for top in tops], bits
+
+
 @intrinsic
 def look_up_queued(_typing: Any, tables: Any, which: Any, queue: Any, at: Any) -> Any:
     """`look_up`, for the eight squared distances from this place in the queue on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = builder.gep(values[2], [values[3]])
-        bits = builder.load(builder.bitcast(first, INTEGERS.as_pointer()), align=8)
-        words = builder.bitcast(first, ir.IntType(16).as_pointer())
-        tops = (builder.gep(words, [INT64(4 * lane + _TOP_WORD)]) for lane in range(WIDTH))
-        pieces = [builder.zext(builder.load_atomic(top, "unordered", 2), INT64) for top in tops]
+        pieces, bits = _emit_queued(builder, *values[2:])
         table = _emit_table(context, builder, signature.args[0], *values[:2])
         return _emit_polynomials(builder, table, pieces, bits)
 
     return LANES(tables, types.int64, _QUEUE, types.int64), emit
+
+
+@intrinsic
+def look_up_each(_typing: Any, tables: Any, which: Any, queue: Any, at: Any, more: Any) -> Any:
+    """`look_up_queued`, with each lane's table so many on from `which` as a second queue says."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pieces, bits = _emit_queued(builder, *values[2:4])
+        for lane in range(WIDTH):
+            skipped = builder.load(builder.gep(values[4], [builder.add(values[3], INT64(lane))]))
+            pieces[lane] = builder.add(pieces[lane], builder.mul(skipped, INT64(PIECES)))
+        table = _emit_table(context, builder, signature.args[0], *values[:2])
+        return _emit_polynomials(builder, table, pieces, bits)
+
+    return LANES(tables, types.int64, _QUEUE, types.int64, _QUEUE), emit

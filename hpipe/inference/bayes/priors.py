@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError, choices
 from hpipe.model.model import Model, kinds_called, parameters_of, require_fields
-from hpipe.model.parameters.kinds import POSITIVE, Kind, Law
+from hpipe.model.parameters.kinds import CORRELATIONS, POSITIVE, Kind, Law
 from hpipe.model.parameters.names import name_of, paths_by_name
 from hpipe.model.parameters.tree import Parameters, Path
 from hpipe.pipeline.units import Units
@@ -83,6 +83,13 @@ def priors_for(model: Model, header: Header, given: Mapping[str, Any] | None) ->
         raise ModelError(
             f"There is a prior for {name!r}, which the model does not leave out. "
             f"{choices(name, free)}"
+        )
+    if len(header.geometry.kinds.variables) > 2 and CORRELATIONS in [
+        one.kind for one in parameters.free
+    ]:
+        raise ModelError(
+            "mcmc and evidence cannot take free correlations of more than two variables, whose "
+            "priors would depend on each other. Give them, from a fit."
         )
     laws = {}
     for one in parameters.free:

@@ -15,8 +15,9 @@ from hpipe.arrays import Ints
 from hpipe.errors import DataError, choices
 from hpipe.model.checks import finite, positive, whole
 from hpipe.model.geometry import DATES
+from hpipe.model.tags import INSTRUMENT, VARIABLE
 from hpipe.pipeline.predict.results import header_of
-from hpipe.pipeline.solvers.folds import KEPT, Blocks, Dealing, Future, Groups
+from hpipe.pipeline.solvers.folds import KEPT, Blocks, Dealing, Everywhere, Future, Groups
 from hpipe.readers.conventions.labels import with_plain_types
 from hpipe.readers.conventions.measures import in_measure
 from hpipe.readers.coordinates import time_axis
@@ -24,7 +25,7 @@ from hpipe.runtime.graph import Graph
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
 
-GROUPS = ("station", "day")
+GROUPS = ("station", "day", VARIABLE, INSTRUMENT)
 #: Up to this many groups are counted out evenly. More are even enough by chance.
 _MOST_COUNTED = 4096
 
@@ -47,8 +48,21 @@ def dealing_for(
         return _future(store, future)
     if blocks is None and by is None:
         return None
+    if by in (VARIABLE, INSTRUMENT):
+        if not (kinds := store.manifest.header.geometry.kinds).groups or kinds.grouping != by:
+            raise DataError(f"The observations have one {by}. Hold out blocks or single values.")
+        return Everywhere(0)
     count, seed = limits.count("folds", folds), whole("seed", seed, 0, 2**32)
     return _groups(store, by, count, seed) if by else _blocks(store, blocks, count, seed)
+
+
+def group_named(store: Store, name: str | None) -> int | None:
+    groups = store.manifest.header.geometry.kinds.groups
+    if name is not None and name not in groups:
+        raise DataError(
+            f"only is {name!r}, which is no variable or instrument. {choices(name, groups)}"
+        )
+    return None if name is None else groups.index(name)
 
 
 def folds_of_buckets(store: Store, dealing: Dealing) -> dict[int, list[int]]:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError
-from hpipe.inference.checks.hold_outs import dealing_for, folds_of_buckets
+from hpipe.inference.checks.hold_outs import dealing_for, folds_of_buckets, group_named
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS
@@ -29,11 +30,12 @@ from hpipe.pipeline.predict.results import (
 )
 from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.solvers.conditioning import condition
-from hpipe.pipeline.solvers.folds import Fold
+from hpipe.pipeline.solvers.folds import Everywhere, Fold
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import sizes_of
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
+from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import ERROR, ID, Header
 from hpipe.store.store import Store
@@ -52,6 +54,7 @@ def cross_validate(
     future: Any = None,
     folds: int = 5,
     seed: int = 0,
+    only: str | None = None,
 ) -> xr.Dataset:
     """Return a lazy Dataset of `prediction`, `sd` and `observed`, on the source's own grid.
 
@@ -63,25 +66,29 @@ def cross_validate(
     blocks: to hold out whole blocks of this size, in the units of the first axis or in km on the
         sphere. The blocks are dealt at random, by `seed`, into `folds` that are held out in turn.
     by: "station" or "day", to deal whole stations or days instead. With at least as many `folds`
-        as there are of them, each is held out alone.
+        as there are of them, each is held out alone. "variable" or "instrument" holds out each of
+        those whole, and takes its mean or bias from all the data.
     future: to forecast everything from this time on, from all that came before it.
+    only: the one variable or instrument to hold out. The others stay, and their results are NaN.
     """
     store = store_of(obs)
     check_pair(model, store)
-    dealing = dealing_for(store, blocks, by, future, folds, seed)
+    dealing, group = dealing_for(store, blocks, by, future, folds, seed), group_named(store, only)
     check_memory(store.manifest, "prediction" if dealing else "gradient", here=False)
-    sites, replicates = source_grid(store), store.manifest.n_replicates
+    sites, replicates = for_each_variable(source_grid(store)), store.manifest.n_replicates
     tiling = tiles_for(sites, max(_TILE_RESULTS // replicates, 256))
     summary, tags = Summary(model, noise=True), _size_tags(store.manifest.header)
     collector = Collector(Graph(), tiling, (summary.count + 1 + len(tags),), replicates)
     if dealing is None:
-        _add_leave_one_out(collector, store, model)
+        _add_leave_one_out(collector, store, model, group)
+    elif isinstance(dealing, Everywhere):
+        _add_whole_groups(collector, store, model, group)
     else:
         tiles, held = tiles_of_parts(store, tiling, given=True), folds_of_buckets(store, dealing)
         numbers = sorted(set().union(*held.values()))
         for number in numbers:
             meeting = {bucket: tiles[bucket] for bucket in held if number in held[bucket]}
-            _add_fold(collector, store, model, Fold(dealing, number), meeting, len(numbers))
+            _add_fold(collector, store, model, Fold(dealing, number, group), meeting, len(numbers))
     array, labeller = collector.array(), Labeller(sites, model, store)
     result = summary.dataset(labeller, array, "cross-validated")
     name = store.manifest.naming.name
@@ -105,11 +112,11 @@ def _layers(at: Visit, rows: Ints, latent: Floats) -> Floats:
     return np.array([*layers, observed, *[sizes] * len(_size_tags(header))])
 
 
-def _add_leave_one_out(collector: Collector, store: Store, model: Model) -> None:
+def _add_leave_one_out(collector: Collector, store: Store, model: Model, only: int | None) -> None:
     conditioned = condition(collector.graph, store, model)
     tiles = tiles_of_parts(store, collector.tiling)
     for walk, reports in conditioned.passes:
-        arguments = (conditioned.solution, collector.tiling)
+        arguments = (conditioned.solution, collector.tiling, only)
         for part, visit in walk.down("leave-out", reports, _leave_out, *arguments)[0].items():
             collector.add(visit, tiles[part])
 
@@ -149,12 +156,31 @@ def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Pos
     return posed.ids[own], values, posteriors
 
 
-def _leave_out(at: Visit, solution: Solution, tiling: Tiling) -> Outcome[dict[int, Piece]]:
+def _leave_out(
+    at: Visit, solution: Solution, tiling: Tiling, only: int | None
+) -> Outcome[dict[int, Piece]]:
     ids, values, posteriors = leave_one_out(at, solution)
     part = at.ref.read()
     rows = np.arange(part.first_own_row, len(part.rows))
-    layers = _layers(at, rows[~np.isnan(_observed(at, rows)[0])], values[:2])
+    rows = rows[~np.isnan(_observed(at, rows)[0])]
+    if only is not None:
+        own = at.ref.header.groups_of(part.rows[rows]) == only
+        rows, ids, values = rows[own], ids[own], values[..., own]
+    layers = _layers(at, rows, values[:2])
     return outcome(pieces_by_tile(tiling, ids, at.one.replicates, layers), *posteriors)
+
+
+def _add_whole_groups(collector: Collector, store: Store, model: Model, only: int | None) -> None:
+    count, tiles = (
+        len(store.manifest.header.levels),
+        tiles_of_parts(store, collector.tiling, given=True),
+    )
+    mean = condition(collector.graph, store, model, count).solution
+    meeting = {bucket: tiles[bucket] for bucket in store.manifest.outline.buckets}
+    for group in range(count) if only is None else [only]:
+        _add_fold(
+            collector, store, model, Fold(Everywhere(group), group, group), meeting, count, mean
+        )
 
 
 def _add_fold(
@@ -164,12 +190,16 @@ def _add_fold(
     fold: Fold,
     tiles: dict[int, list[int]],
     count: int,
+    mean: TaskRef | None = None,
 ) -> None:
-    """`tiles` has those of each bucket that the fold meets, which is one of `count`."""
+    """`tiles` has those of each bucket that the fold meets, which is one of `count`.
+
+    The `mean` is estimated without the fold, unless its task is given.
+    """
     graph, outline = collector.graph, store.manifest.outline
     keeping = worth_keeping(store.manifest, model, tiles, count)
     conditioned = condition(graph, store, model, fold.number, hidden=fold, keeping=keeping)
-    solution = graph.add("check", (fold.number,), _estimable, conditioned.solution)
+    solution = mean or graph.add("check", (fold.number,), _estimable, conditioned.solution)
     for walk, reports in conditioned.passes:
         givens = walk.posteriors(reports, tiles)
         for bucket in tiles:
@@ -209,7 +239,8 @@ def _hold_out(
     planned = ref.header.shape.planned(points)[:, :MOST_TREE_DIMENSIONS]
     low, high = cell[:, : planned.shape[1]]
     rows = np.flatnonzero(
-        one.hidden.holds(points, ref.header) & ((planned >= low) & (planned < high)).all(axis=1)
+        one.hidden.holds(points, ref.header, part.rows)
+        & ((planned >= low) & (planned < high)).all(axis=1)
     )
     rows = rows[~np.isnan(_observed(at, rows)[0])]
     if not len(rows):

@@ -13,12 +13,13 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, Ints
 from hpipe.errors import DataError
 from hpipe.inference.fitting.pilot import compact_blocks
 from hpipe.model.checks import whole
 from hpipe.model.kernels.evaluation import block_of
 from hpipe.model.model import Model
+from hpipe.model.nuggets import Nuggets
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.runtime.graph import Graph
@@ -34,6 +35,8 @@ class _Sample(NamedTuple):
     #: How many sites each one stands for. Only pairs with different labels count.
     weights: Floats
     labels: Any
+    #: Each one's variable or instrument.
+    groups: Ints
 
 
 def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
@@ -42,6 +45,9 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     bins: a count of even bins up to half the sites' extent, or the bins' edges. Distance is the
         chord in km on the sphere. Other axes are scaled to the first as they are for the tree.
     Replicates are pooled, and empty bins are left out.
+
+    Several variables or instruments add the dimensions `first` and `second`. Between two of them
+    it is the cross-variogram, C(0) - C(distance), and NaN in a bin that has no such pair.
     """
     store = store_of(obs)
     manifest, header = store.manifest, store.manifest.header
@@ -52,14 +58,18 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     else:
         extent = float(np.max(np.ptp(header.box, axis=0) / header.scales)) or 1.0
         edges = np.linspace(0, extent / 2, whole("bins", bins, 1, 10_000) + 1)
-    graph, share = Graph(), min(_OVERALL / manifest.n_sites, 1.0)
+    counts = np.array([count for count, _, _ in header.levels] or [manifest.n_sites])
+    graph, share = Graph(), np.minimum(_OVERALL / len(counts) / counts, 1.0)
     tasks = [
         graph.add("variogram", (i,), _within, store.part(i), i, edges, share)
         for i in range(len(manifest.splits))
     ]
     sums, samples = zip(*graph.compute(tasks, "variogram"), strict=True)
     overall = _Sample(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
-    pairs, distances, squares = sum(sums) + _pair_sums(overall, edges)
+    totals = sum(sums) + _pair_sums(overall, edges, len(counts))
+    if header.levels:
+        return _between_groups(totals + totals.swapaxes(1, 2), header)
+    pairs, distances, squares = totals[:, 0, 0, 1:]
     used, naming = pairs > 0, manifest.naming
     squared = f"{naming.units}²" if str(naming.units).isalpha() else f"({naming.units})²"
     units = {"units": squared} if naming.units else {}
@@ -73,30 +83,68 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     )
 
 
-def _within(ref: PartRef, number: int, edges: Floats, share: float) -> tuple[Floats, _Sample]:
-    """Return the sums over a part's own pairs, and its share of the overall sample."""
+def _between_groups(totals: Floats, header: Header) -> xr.Dataset:
+    """Half the mean squared difference of two standardised variables is 1 - their correlation.
+
+    Its rise from the same place, or else from the nearest bin, is their cross-variogram.
+    """
+    pairs, distances, squares = totals
+    with np.errstate(invalid="ignore"):
+        halves = squares / pairs / 2
+    nearest = np.take_along_axis(halves, (pairs > 0).argmax(axis=2)[..., None], axis=2)
+    same, spreads = np.eye(len(pairs))[..., None], _moments(header)[1]
+    found = (halves - nearest * (1 - same)) * np.outer(spreads, spreads)[..., None]
+    used = np.flatnonzero(pairs.any(axis=(0, 1))[1:]) + 1
+    dims, names = ("first", "second", "distance"), list(header.geometry.kinds.groups)
+    lags = distances.sum(axis=(0, 1))[used] / pairs.sum(axis=(0, 1))[used]
+    length = {"units": "km"} if header.geometry.sphere else {}
+    return xr.Dataset(
+        {
+            "semivariance": (dims, found[..., used]),
+            "pairs": (dims, (pairs / (1 + same))[..., used]),
+        },
+        {"first": names, "second": names, "distance": ("distance", lags, length)},
+    )
+
+
+def _moments(header: Header) -> tuple[Floats, Floats]:
+    """Return what is taken from each group's values, and what then divides them."""
+    _, centres, spreads = np.array(header.levels or [(0, header.centres[-1], 1)]).T
+    return centres, np.where((spreads > 0) & bool(header.geometry.kinds.variables), spreads, 1.0)
+
+
+def _within(ref: PartRef, number: int, edges: Floats, share: Floats) -> tuple[Floats, _Sample]:
+    """Return the sums over a part's own pairs, and its share of each group's overall sample."""
     part, header = ref.read(), ref.header
-    own = slice(part.first_own_row, None)
+    own, count = slice(part.first_own_row, None), len(share)
     points = (part.tree.points[part.point_of_row[own]] - header.origin) / header.scales
-    values = part.rows[own, header.first_value :] - header.centres[-1]
-    sums, labels = np.zeros((3, len(edges) - 1)), np.zeros(len(points), dtype=int)
+    groups, (centres, spreads) = header.groups_of(part.rows[own]), _moments(header)
+    values = (part.rows[own, header.first_value :] - centres[groups, None]) / spreads[groups, None]
+    sums, labels = np.zeros((3, count, count, len(edges))), np.zeros(len(points), dtype=int)
     for label, rows in enumerate(compact_blocks(points, np.arange(len(points)), _BLOCK)):
         labels[rows] = label
-        sums += _pair_sums(_Sample(points[rows], values[rows], np.ones(len(rows)), rows), edges)
+        block = _Sample(points[rows], values[rows], np.ones(len(rows)), rows, groups[rows])
+        sums += _pair_sums(block, edges, count)
     chance = (hash_rows(points) >> np.uint64(11)) / 2.0**53
 
-    def sample(share: float, labels: Any) -> _Sample:
-        rows = np.flatnonzero(chance < share)
-        return _Sample(points[rows], values[rows], np.full(len(rows), 1 / share), labels[rows])
+    def sample(shares: Floats, labels: Any) -> _Sample:
+        rows = np.flatnonzero(chance < shares[groups])
+        return _Sample(
+            points[rows], values[rows], 1 / shares[groups[rows]], labels[rows], groups[rows]
+        )
 
-    sums += _pair_sums(sample(min(max(_IN_PART / max(len(points), 1), share), 1.0), labels), edges)
+    in_part = _IN_PART / count / np.maximum(np.bincount(groups, minlength=count), 1)
+    sums += _pair_sums(sample(np.clip(in_part, share, 1.0), labels), edges, count)
     return sums, sample(share, 0 * labels + number)
 
 
-def _pair_sums(sample: _Sample, edges: Floats) -> Floats:
-    """Return, by bin, the weighted sums of 1, distance and squared difference."""
+def _pair_sums(sample: _Sample, edges: Floats, count: int) -> Floats:
+    """Return the weighted sums of 1, distance and squared difference: (3, groups, groups, bins).
+
+    The first bin is of two groups at one place.
+    """
     seen, values = 1.0 - np.isnan(sample.values), np.nan_to_num(sample.values)
-    sums = np.zeros((3, len(edges) + 1))
+    sums = np.zeros((3, count * count * (len(edges) + 1)))
     for top in range(0, len(values), 256):
         a, b = slice(top, top + 256), slice(top, None)
         distances = cdist(sample.points[a], sample.points[b])
@@ -107,24 +155,33 @@ def _pair_sums(sample: _Sample, edges: Floats) -> Floats:
         squares = (
             values[a] ** 2 @ seen[b].T + seen[a] @ (values[b] ** 2).T - 2 * values[a] @ values[b].T
         )
-        bins = np.searchsorted(edges, distances.ravel(), side="right")
+        bins = np.searchsorted(edges, distances, side="right")
+        if count > 1:
+            first, second = sample.groups[a, None], sample.groups[b]
+            bins = np.where(bins, bins, len(edges)) * ((distances > 0) | (first == second))
+            bins += (first * count + second) * (len(edges) + 1)
         for total, term in zip(sums, (counts, counts * distances, squares), strict=True):
-            total += np.bincount(bins, (weights * term).ravel(), len(total))
-    return sums[:, 1:-1]
+            total += np.bincount(bins.ravel(), (weights * term).ravel(), len(total))
+    return sums.reshape(3, count, count, -1)[..., :-1]
 
 
-def model_curves(model: Model, header: Header, lags: Floats) -> dict[str, Floats]:
+def model_curves(
+    model: Model, header: Header, lags: Floats, first: int = 0, second: int = 0
+) -> dict[str, Floats]:
     """Return the model's semivariance at these lags along each axis, or once if all agree.
 
-    What varies is taken at its level.
+    It is between two groups, at points. What varies is taken at its level.
     """
-    geometry, curves, model = header.geometry, {}, model._levels
+    geometry, curves, nuggets = header.geometry, {}, Nuggets.of(model, header.geometry.kinds)
+    tied = nuggets.root() if nuggets.correlations is not None else np.diag(nuggets.levels**0.5)
     names = ["space", *geometry.axes[2:]] if geometry.sphere else geometry.axes
     for axis, name in enumerate(names, start=2 * geometry.sphere):
         steps = np.outer([0, *lags], np.eye(geometry.dimensions)[axis] * header.scales)
         places = header.origin + steps
-        covariance = block_of(model.kernel, geometry, places[:1], places)[0]
-        curves[f"model along {name}"] = (model.nugget or 0.0) + covariance[0] - covariance[1:]
-    first = next(iter(curves.values()))
-    agree = all(np.allclose(first, other, atol=0) for other in curves.values())
-    return {"model": first} if agree else curves
+        covariance = block_of(model._levels.kernel, geometry, places[:1], places, (first, second))[
+            0
+        ]
+        curves[f"model along {name}"] = tied[first] @ tied[second] + covariance[0] - covariance[1:]
+    one = next(iter(curves.values()))
+    agree = all(np.allclose(one, other, atol=0) for other in curves.values())
+    return {"model": one} if agree else curves

@@ -22,8 +22,8 @@ from hpipe.inference.fitting.uncertainty import conclude
 from hpipe.inference.resuming import Recall
 from hpipe.model.checks import finite
 from hpipe.model.mean import Solution
-from hpipe.model.model import Model, check_model, parameters_of
-from hpipe.model.parameters.kinds import PERIOD, Unit
+from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.kinds import CORRELATIONS, PERIOD, Unit
 from hpipe.model.parameters.names import by_name, name_of, paths_by_name, paths_meant
 from hpipe.model.parameters.tree import Gradient, Path
 from hpipe.model.varying.variations import unfitted
@@ -98,7 +98,7 @@ def fit_store(
 
     If `guided`, a tree may stand in for most of an exact store's passes.
     """
-    check_model(model)
+    parameters_of(model, store.manifest.header.geometry)
     check_variations(model, store.manifest.header, store.manifest.method)
     check_values(model, store)
     model = with_centres(model, store.manifest.header)
@@ -125,6 +125,8 @@ def fit_store(
         pilot = dataclasses.replace(whole, evaluator=Pilot(store).evaluate)
         guide = dataclasses.replace(whole, evaluator=tree.evaluate) if tree else None
         ascent = Ascent(whole, pilot, guide)
+        if store.manifest.header.geometry.kinds.variables:
+            unaided, given = False, _apart(pilot, space, given) | given
         surface, top = ascent.of_sum(space, given) if unaided else ascent.of_any(space, given)
         return dataclasses.replace(conclude(surface, top), n_evaluations=one_pass.count)
 
@@ -146,8 +148,10 @@ class _Counted:
 
 
 def _space(model: Model, store: Store) -> Space:
-    header = store.manifest.header
-    space = space_of(model, header, may_profile=not (store.manifest.has_error or model._law))
+    header, variables = store.manifest.header, store.manifest.header.geometry.kinds.variables
+    space = space_of(
+        model, header, may_profile=not (store.manifest.has_error or model._law or variables)
+    )
     usual = {one.path: one.kind.start for one in space.parameters.free}
     check_possible(space.parameters.with_values(usual), store)
     spread = header.spreads[-1] ** 2 if model._choices and not header.tags else space.units.variance
@@ -156,7 +160,20 @@ def _space(model: Model, store: Store) -> Space:
             "Every value is the same, so there is no covariance to estimate. Check the variable, "
             "or give the model every parameter."
         )
+    for name, (_, mean, sd) in zip(variables if usual else (), header.levels, strict=False):
+        if sd <= 1e-14 * abs(mean):
+            raise DataError(f"Every value of {name!r} is the same. Check it, or leave it out.")
     return space
+
+
+def _apart(pilot: Scout, space: Space, given: Mapping[Path, float]) -> dict[Path, float]:
+    """Return the fit of each variable alone, but for ranges that they share."""
+    zeros = {one.path: 0.0 for one in space.searched if one.kind == CORRELATIONS}
+    if not zeros or zeros.keys() <= given.keys():
+        return {}
+    apart = space_of(space.parameters.with_values(zeros), space.units.header, may_profile=False)
+    starts = pilot.usual_starts(apart, given)
+    return pilot.climbed(starts[0]).values if starts else {}
 
 
 def _start_values(start: Model | Mapping[str, float] | None, space: Space) -> dict[Path, float]:

@@ -82,7 +82,11 @@ def mean_names(design: Design, header: Header) -> list[str]:
     names = ["mean"] * design.intercept
     for name in [*(axes if design.linear else ()), *header.covariates, *design.wave_names]:
         names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
-    return names
+    if variables := geometry.kinds.variables:
+        names = [
+            f"mean[{v}{name[4:].replace('[', ',', 1) or ']'}" for v in variables for name in names
+        ]
+    return names + [f"bias[{name}]" for name in geometry.kinds.instruments[1:]]
 
 
 def mean_estimates(

@@ -6,27 +6,37 @@ import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
+from hpipe.model.kernels.correlations import Lookup
+from hpipe.model.kernels.coupled import Coregional
 from hpipe.model.kernels.direct import Direct
 from hpipe.model.kernels.terms import Kernel, Product, Term
 
 
-def block_of(kernel: Kernel, geometry: Geometry, a: Floats, b: Floats) -> Floats:
+def block_of(
+    kernel: Kernel, geometry: Geometry, a: Floats, b: Floats, variables: tuple[int, int] = (0, 0)
+) -> Floats:
     """Return the covariances (n, m) between embedded points a (n, d) and b (m, d)."""
     total = np.zeros((len(a), len(b)))
     for term in kernel.terms:
-        block = np.full(total.shape, term.variance)
-        for factor in term._factors:
-            block *= _correlations(factor, geometry, a, b)
+        variance, own = term.variance, None
+        if isinstance(term, Coregional):
+            variance = term._between(geometry)[variables]
+            own, term = term._lookup_between(geometry, *variables), term._alone(geometry)
+        block = np.full(total.shape, variance)
+        for place, factor in enumerate(term._factors):
+            block *= _correlations(factor, geometry, a, b, None if place else own)
         total += block
     return total
 
 
-def _correlations(term: Term, geometry: Geometry, a: Floats, b: Floats) -> Floats:
+def _correlations(
+    term: Term, geometry: Geometry, a: Floats, b: Floats, own: Lookup | None
+) -> Floats:
     if isinstance(term, Direct):
         return term._on(geometry)._block(a, b, **term._settings())
     found, stretch = np.ones((len(a), len(b))), np.ones(())
     metric, origin = term._metric(geometry), a[0] if len(a) else 0.0
-    for lookup in term._lookups(geometry):
+    for lookup in [own] if own else term._lookups(geometry):
         assert lookup.curve is not None
         squared = np.zeros(found.shape)
         for row in metric[lookup.rows] * lookup.scale(term):

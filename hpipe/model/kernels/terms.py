@@ -41,6 +41,11 @@ class Kernel(Node):
         """A sum is multiplied out, unless that would estimate a parameter twice."""
         if not isinstance(other, Kernel):
             return NotImplemented
+        if not all(isinstance(term, Term | Product) for term in self.terms + other.terms):
+            raise ModelError(
+                "A kernel of several variables comes first in a product, and is no sum: write "
+                "MultiMatern(...) * Exponential(...), or put a product inside Coregional."
+            )
         for side, copies, leads in ((self, other.terms, True), (other, self.terms, False)):
             for term in side.terms if len(copies) > 1 else ():
                 if not all(one._settled for one in term._factors) or (leads and not term.variance):
@@ -106,7 +111,7 @@ class Product(Kernel):
         return first and first * constant
 
     def _holds(self, geometry: Geometry) -> Mapping[int, Node]:
-        return dict(enumerate([self.factors[0], *map(_LaterFactor, self.factors[1:])]))
+        return dict(enumerate([self.factors[0], *map(LaterFactor, self.factors[1:])]))
 
     def _with(self, held: dict[int, Any]) -> Product:
         first, *others = held.values()
@@ -117,14 +122,18 @@ class Product(Kernel):
 
 
 @dataclass(frozen=True)
-class _LaterFactor(Node):
+class LaterFactor(Node):
+    """A term, less the parameters that something else holds for it."""
+
     term: Term
+    without: tuple[str, ...] = ("variance",)
 
     def _holds(self, geometry: Geometry) -> Mapping[str, Field | Node]:
-        return {name: one for name, one in self.term._holds(geometry).items() if name != "variance"}
+        held = self.term._holds(geometry)
+        return {name: one for name, one in held.items() if name not in self.without}
 
-    def _with(self, held: dict[str, Any]) -> _LaterFactor:
-        return _LaterFactor(self.term._with(held))
+    def _with(self, held: dict[str, Any]) -> LaterFactor:
+        return LaterFactor(self.term._with(held), self.without)
 
 
 @dataclass(frozen=True, repr=False)

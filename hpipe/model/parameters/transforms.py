@@ -71,7 +71,7 @@ class PartialCorrelations(Transform):
     _REACH = 4.0
 
     def point_of(self, values: Floats) -> Floats:
-        below = _lower_triangle(values)
+        below = _lower_triangle(values) * (1 - 1e-12)  # a given matrix may be singular
         root = np.linalg.cholesky(below + below.T + np.eye(len(below)))
         left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
         entries = np.tril_indices(len(root), -1)

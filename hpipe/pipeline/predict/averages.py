@@ -30,7 +30,8 @@ from hpipe.pipeline.predict.warped_averages import warped_averages
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
-from hpipe.readers.areas.regions import read_regions
+from hpipe.readers.areas.regions import Regions, read_regions
+from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import ID
 from hpipe.store.parts import Part, PartRef
@@ -79,7 +80,7 @@ def average(
         and not source.manifest.header.covariates
     ):
         targets = regions
-    found = read_regions(targets_for(source, targets), regions, blocks, weights)
+    found = _for_variables(read_regions(targets_for(source, targets), regions, blocks, weights))
     store = joint_store(model, found.members, source, "auto", gaps_allowed=False)
     if store is None:
         raise DataError("No target lies in any region. Check the mask or the labels.")
@@ -96,7 +97,8 @@ def average(
 
     graph = Graph()
     conditioned = condition(graph, store, model, latent=True)
-    offset = design_for(model, store.manifest.header).offset
+    offsets = design_for(model, store.manifest.header).offsets
+    offsets = np.repeat(offsets, found.results.size // len(offsets))
     tasks: list[TaskRef] = []
     places = []
     for first in range(0, len(order), _BATCH):
@@ -105,7 +107,14 @@ def average(
         for walk, reports in conditioned.passes:
             root = walk.numbered(first).up("average", _total, arguments, reports)[0]
             tasks.append(
-                graph.add("finish", (len(tasks),), _finish, root, conditioned.solution, offset)
+                graph.add(
+                    "finish",
+                    (len(tasks),),
+                    _finish,
+                    root,
+                    conditioned.solution,
+                    offsets[order[batch]],
+                )
             )
             places.append((np.array(walk.one.replicates)[:, None], order[batch]))
     values = np.full((2, source.manifest.n_replicates, found.results.size), np.nan)
@@ -115,6 +124,14 @@ def average(
         values = np.concatenate([warped_averages(model, source, store, found), values])
     values = values.reshape(*values.shape[:2], *found.results.shape)
     return Summary(model, False).dataset(Labeller(found.results, model, source), values, "average")
+
+
+def _for_variables(found: Regions) -> Regions:
+    """Return each region once for each variable."""
+    count = len(found.members.geometry.kinds.variables) or 1
+    numbers = (found.numbers + found.results.size * np.arange(count)[:, None]).ravel()
+    members, results = map(for_each_variable, (found.members, found.results))
+    return Regions(members, numbers, np.tile(found.weights, count), results)
 
 
 def _target_rows(part: Part) -> Ints:
@@ -153,7 +170,8 @@ def _total(at: Visit, inside: Ints, regions: Ints, weights: Floats, count: int) 
     np.add.at(
         regressors,
         regions,
-        weights[:, None] * design.regressors(part.tree.points[points], covariates),
+        weights[:, None]
+        * design.regressors(part.tree.points[points], covariates, posed.local.groups[rows]),
     )
 
     def widened(table: Floats) -> Floats:
@@ -170,7 +188,7 @@ def _total(at: Visit, inside: Ints, regions: Ints, weights: Floats, count: int) 
     )
 
 
-def _finish(visited: Outcome[_Totals], solution: Solution, offset: float) -> Floats:
+def _finish(visited: Outcome[_Totals], solution: Solution, offset: Floats) -> Floats:
     root = visited.result
     p = len(root.regressors)
     missed = root.regressors - root.kriged[:p]

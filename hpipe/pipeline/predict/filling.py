@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hpipe.arrays import Floats
+from hpipe.errors import DataError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, check_pair, store_of
@@ -18,6 +19,7 @@ from hpipe.pipeline.predict.results import Labeller, source_grid
 from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.solvers.problems import sizes_of
 from hpipe.readers.areas.within import confined
+from hpipe.readers.variables import for_each_variable
 from hpipe.store.manifest import ID
 
 
@@ -29,7 +31,12 @@ def fill(model: Model, obs: Observations, *, within: Any = None) -> xr.Dataset:
     """
     store = store_of(obs)
     check_pair(model, store)
-    sites = confined(source_grid(store), within)
+    if (kinds := store.manifest.header.geometry.kinds).instruments or kinds.footprints:
+        what = "footprints" if kinds.footprints else "several instruments"
+        raise DataError(
+            f"fill cannot take {what}, whose values are not the field's own. Use krige."
+        )
+    sites = for_each_variable(confined(source_grid(store), within))
     warn_of_gaps(model, store)
     summary = Summary(model, noise=True)
     estimate = functools.partial(_seen_or_kriged, summary=summary)

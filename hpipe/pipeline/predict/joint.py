@@ -7,7 +7,7 @@ tree, separators run through them too, so that dense targets show no seams betwe
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -17,7 +17,7 @@ from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Block, Reading, Stream, add_blocks, input_tiles
 from hpipe.pipeline.predict.routing import report_gaps
 from hpipe.pipeline.prepare.build import build_parts
-from hpipe.pipeline.prepare.census import Census, take_census
+from hpipe.pipeline.prepare.census import Census, check_kinds, take_census
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
 from hpipe.pipeline.prepare.scales import model_shapes
 from hpipe.pipeline.solvers.local import check_variations
@@ -44,14 +44,15 @@ def joint_store(
     known, stream = given.manifest if given else None, _stream(targets, given)
     size = targets.size + (known.n_sites if known else 0)
     method = _method_for(method, known, size, targets.geometry.dimensions)
-    census = take_census(stream, len(targets.columns))
+    check_kinds(targets.geometry.kinds, method)
+    census = take_census(stream, targets)
     report_gaps(census.dropped, gaps_allowed)
     if census.n_sites == census.n_observed:
         return None
     sample = take_sample(
         stream, census, known is not None and isinstance(method, methods.ChenStein)
     )
-    base = vars(known) if known else _bare(targets, census, sample)
+    base = vars(known) if known else _bare(model, targets, census, sample)
     check_variations(model, base["header"], method)
     if isinstance(method, methods.Separators) and _has_no_plan(known):
         shapes = model_shapes(model, targets.geometry, census.box)
@@ -96,14 +97,22 @@ def _stream(targets: Sites, given: Store | None) -> Stream:
     return Stream(add_to, "anywhere" if targets.is_lazy else "threads")
 
 
-def _bare(targets: Sites, census: Census, sample: Floats) -> dict[str, Any]:
+def _bare(model: Model, targets: Sites, census: Census, sample: Floats) -> dict[str, Any]:
     """Return what a manifest says of observations, when there are none."""
-    box, columns = tuple(map(tuple, census.box.tolist())), len(targets.covariates) + 1
+    box, columns = tuple(map(tuple, census.box.tolist())), len(targets.columns) + 1
     scales, covariates = usual_scales(targets.geometry, sample), tuple(targets.covariates)
+    header = Header(targets.geometry, box, scales, covariates, (0.0,) * columns, (1.0,) * columns)
+    header, terms = (
+        dataclasses.replace(header, tags=tuple(targets.tags)),
+        cast(Any, model.kernel.terms),
+    )
+    if targets.geometry.kinds.variables:
+        spreads = np.sqrt(np.diag(sum(term._between(targets.geometry) for term in terms)))
+        header = dataclasses.replace(
+            header, levels=tuple((1.0, 0.0, sd) for sd in spreads.tolist())
+        )
     return {
-        "header": Header(
-            targets.geometry, box, scales, covariates, (0.0,) * columns, (1.0,) * columns
-        ),
+        "header": header,
         "naming": Naming("field", None, targets.dims, targets.shape, None),
         "fingerprint": "",
         "n_replicates": 0,

@@ -35,6 +35,7 @@ from hpipe.pipeline.solvers.problems import covariates_of, design_for
 from hpipe.pipeline.solvers.walk import Outcome
 from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
+from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import ID
@@ -75,11 +76,13 @@ def krige(
         Both are of what the `sd` is of.
 
     With a family or a transform all of these are on the data's scale, for one trial or one unit
-    of exposure, and `latent` and `latent_sd` are those of the Gaussian field.
+    of exposure, and `latent` and `latent_sd` are those of the Gaussian field. Several variables
+    add a dimension `variable`. The results are of the field at points, as the first instrument
+    would see it.
     """
     store = store_of(obs)
     check_pair(model, store)
-    sites = confined(targets_for(store, targets), within)
+    sites = for_each_variable(confined(targets_for(store, targets), within))
     warn_of_gaps(model, store)
     summary = Summary(model, bool(noise), *asked_levels(quantiles, exceeds))
     estimate = functools.partial(summarise_points, summary=summary)
@@ -194,15 +197,17 @@ def krige_points(
     """
     header, model, posed = at.ref.header, at.one.model, at.pose()
     design, covariates = design_for(model, header), covariates_of(rows, header)
-    local = Local(model, header, points, covariates)
+    local = Local.of_rows(model, header, points, rows)
     places = (header.shape.planned(points), local.scaled(posed.kernel))
     means, variances = posed.problem.predict(at.given, *places, at.factors)
 
     factors = local.factors
     means *= factors[:, None]
-    missed = design.regressors(points, covariates) - means[:, : design.width]
+    missed = design.regressors(points, covariates, local.groups) - means[:, : design.width]
     variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
     values = np.empty((2, len(at.one.replicates), len(points)))
-    values[0] = means[:, design.width :].T + (design.offset + missed @ solution.coefficients)
-    values[1] = np.sqrt(variances + local.nugget if noise else variances)
+    values[0] = (
+        means[:, design.width :] + design.offsets_of(local.groups)
+    ).T + missed @ solution.coefficients
+    values[1] = np.sqrt(variances + local.noise if noise else variances)
     return values

@@ -18,7 +18,7 @@ from dask.task_spec import TaskRef
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
 from hpipe.model.model import Model, can_be_saved, to_document
-from hpipe.model.tags import EXPOSURE, TRIALS
+from hpipe.model.tags import EXPOSURE, TRIALS, VARIABLE
 from hpipe.readers.conventions.axes import geometry_of
 from hpipe.readers.conventions.measures import units_of
 from hpipe.readers.conventions.placing import without_stale_transform
@@ -130,15 +130,14 @@ def _assemble(shape: tuple[int, ...], first: int, *pieces: Piece | None) -> Floa
 
 
 def source_grid(store: Store) -> Sites:
-    """Return the source's own sites, gaps included, as targets."""
+    """Return the source's own places, gaps included, as targets."""
     manifest = store.manifest
     naming, labels = manifest.naming, store.labels()
+    others = [naming.replicates, *[VARIABLE] * bool(manifest.header.geometry.kinds.variables)]
     sizes = {
-        dim: size
-        for dim, size in zip(naming.dims, naming.sizes, strict=True)
-        if dim != naming.replicates
+        dim: size for dim, size in zip(naming.dims, naming.sizes, strict=True) if dim not in others
     }
-    labels = labels.drop_dims(naming.replicates or [], errors="ignore")
+    labels = labels.drop_dims(others, errors="ignore")
     found = read_own_sites(labels, header_of(store), tuple(sizes))
     return dataclasses.replace(found, shape=tuple(sizes.values()))
 

@@ -91,7 +91,8 @@ def route(
     ]
     surveys = graph.compute(tasks, "route", where="anywhere" if targets.is_lazy else "threads")
     dropped: Counter[str] = sum((Counter(dropped) for _, dropped in surveys), Counter())
-    dropped[NO_PLACE] -= targets.n_outside if isinstance(targets, Confined) else 0
+    if isinstance(targets, Confined):
+        dropped[NO_PLACE] -= round(targets.outside * targets.size)
     report_gaps(dropped, gaps_allowed)
     return [counts for counts, _ in surveys]
 

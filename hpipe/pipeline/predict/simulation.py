@@ -9,20 +9,24 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from hpipe import limits
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, ModelError
 from hpipe.model.checks import seed_of
+from hpipe.model.kernels.coupled import Coregional
+from hpipe.model.kinds import Kinds
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, check_model, require_complete
+from hpipe.model.tags import INSTRUMENT
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
@@ -37,6 +41,7 @@ from hpipe.pipeline.predict.results import (
     tiles_of_parts,
 )
 from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.pipeline.solvers.conditioning import condition, solver_of
 from hpipe.pipeline.solvers.problems import (
     Pass,
@@ -46,6 +51,7 @@ from hpipe.pipeline.solvers.problems import (
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_bare_targets
+from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import ID
 from hpipe.store.store import Store
@@ -54,7 +60,7 @@ from hpipe.tree.methods import Method, name_of
 #: A task makes about this many numbers, and a tile holds about this many.
 _TASK_NUMBERS = 1 << 21
 _TILE_NUMBERS = 1 << 22
-_FIELD, _NOISE, _MEAN, _ERRORS, _FAMILY = range(5)
+_FIELD, _NOISE, _MEAN, _ERRORS, _FAMILY, _SHARED = range(6)
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,12 @@ class _Request:
         """Return (count, draws · replicates) standard normals."""
         randoms = self.generators(stream, part, replicates)
         return np.array([random.standard_normal(count) for random in randoms]).T.copy()
+
+    def normals_at(self, places: Floats, stream: int, replicates: Sequence[int]) -> Floats:
+        """As `normals`, but the same at one place whichever part asks, as shared nuggets need."""
+        starts = [random.integers(2**63) for random in self.generators(_SHARED, stream, replicates)]
+        hashes = np.column_stack([hash_rows(places, start) for start in starts])
+        return np.asarray(ndtri(((hashes >> np.uint64(12)) + 0.5) / 2.0**52))
 
 
 def simulate(
@@ -108,7 +120,7 @@ def simulate(
     seed = seed_of(seed)
     source = None if given is None else store_of(given)
     own_grid = targets is None or isinstance(targets, Observations | Sites)
-    sites = _targets(model, targets, source, coords, geometry)
+    sites = for_each_variable(_targets(model, targets, source, coords, geometry))
     limits.check_drawn(draws * (source.manifest.n_replicates if source else 1), sites.size)
     store = joint_store(model, sites, source, method, gaps_allowed=own_grid)
     labeller = Labeller(sites, model, source)
@@ -165,12 +177,26 @@ def _targets(
                 f"log_sd or a Varying names {name!r}, which the targets lack. Give it to them."
             )
         sites = dataclasses.replace(
-            targets, covariates={name: targets.covariates[name] for name in varying}, tags={}
+            targets, covariates={name: targets.covariates[name] for name in varying}
         )
     else:
         sites = read_bare_targets(targets, coords, geometry, varying)
+    kinds = sites.geometry.kinds
+    kinds = Kinds(kinds.variables or _variables_in(model), kinds.units, kinds.instruments)
+    tags = {INSTRUMENT: xr.Variable((), 0.0)} if kinds.instruments else {}
+    sites = dataclasses.replace(
+        sites, geometry=dataclasses.replace(sites.geometry, kinds=kinds), tags=tags
+    )
     require_complete(model, sites.geometry)
     return sites
+
+
+def _variables_in(model: Model) -> tuple[str, ...]:
+    """Return the variables that a kernel names, or numbers for as many as it has."""
+    if not isinstance(first := model.kernel.terms[0], Coregional):
+        return ()
+    count = len(first.variance) if isinstance(first.variance, tuple) else 2
+    return tuple(first.variance if isinstance(first.variance, Mapping) else map(str, range(count)))
 
 
 def _add_draws(
@@ -203,6 +229,7 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
     own = own[part.rows[own, ID] >= 0]
     points, covariates = part.point_of_row[own], covariates_of(part.rows[own], header)
     factors, design = posed.local.factors[own, None], design_for(model, header)
+    groups = posed.local.groups[own]
     if solution is None:
         posed.problem.draw_prior(field)
         values = factors * field[points] + (0.0 if isinstance(model.mean, str) else model.mean)
@@ -212,9 +239,16 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
         mixing = np.vstack([-coefficients, np.tile(np.eye(len(replicates)), len(request.draws))])
         more = functools.partial(request.normals, _ERRORS, number, replicates, len(field))
         posed.problem.draw_posterior(field, mixing, more)
-        values = factors * (field[points] + posed.pooled.columns[points] @ mixing) + design.offset
-        values += design.regressors(tree.points[points], covariates) @ coefficients
-    if request.noise or model._law:
+        values = factors * (field[points] + posed.pooled.columns[points] @ mixing)
+        values += design.regressors(tree.points[points], covariates, groups) @ coefficients
+        values += design.offsets_of(groups)
+    if request.noise and posed.local.nuggets.correlations is not None:
+        root = posed.local.nuggets.root()
+        for variable, shares in enumerate(root[groups].T):
+            values += shares[:, None] * request.normals_at(
+                tree.points[points], variable, replicates
+            )
+    elif request.noise or model._law:
         values += np.sqrt(posed.local.nugget[own, None]) * request.normals(
             _NOISE, number, replicates, len(own)
         )

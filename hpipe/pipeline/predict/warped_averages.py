@@ -35,10 +35,10 @@ def warped_averages(model: Model, source: Store, joint: Store, regions: Regions)
     )
     estimate = functools.partial(summarise_points, summary=summary)
     kriged = over_targets(model, source, members, estimate, summary.count, gaps_allowed=False)
-    mean = kriged[0].compute() @ weights
+    mean = kriged[0].compute().reshape(-1, members.size) @ weights
     draws = drawn(model, members, source, joint, _DRAWS, 0, noise=False)
     together = max(min(_CHUNK_NUMBERS // draws[0].size, draws.chunksize[0]), 1)
-    blocks = draws.rechunk((together, -1, -1)).to_delayed().ravel()
+    blocks = draws.rechunk((together, *[-1] * (draws.ndim - 1))).to_delayed().ravel()
     shared, centre = dask.delayed(weights, traverse=False), dask.delayed(mean)
     squares = dask.delayed(sum)([dask.delayed(_squares)(one, shared, centre) for one in blocks])
     found = np.array([mean, np.sqrt(squares.compute() / _DRAWS)])
@@ -46,4 +46,4 @@ def warped_averages(model: Model, source: Store, joint: Store, regions: Regions)
 
 
 def _squares(draws: Floats, weights: Any, mean: Floats) -> Any:
-    return sum((one @ weights - mean) ** 2 for one in draws)
+    return sum((one.reshape(len(mean), -1) @ weights - mean) ** 2 for one in draws)

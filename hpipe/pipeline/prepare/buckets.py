@@ -12,13 +12,15 @@ import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.layout import lengths
+from hpipe.model.tags import KIND_TAGS, SHARED
 from hpipe.pipeline.blocks import Block
 from hpipe.pipeline.prepare.sampling import ranks
 from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
 from hpipe.store.parts import Part, write_part
 from hpipe.store.place import Place
+from hpipe.tree.layers import LIKE
 from hpipe.tree.methods import HODLR
-from hpipe.tree.plan import Brief, Planned, Planner, Points, Survey, join
+from hpipe.tree.plan import ORIGIN, Brief, Planned, Planner, Points, Survey, join
 from hpipe.tree.tree import INNER, OPEN, Tree, single_leaf
 from hpipe.tree.twins import mark_twins
 
@@ -33,6 +35,8 @@ class Sorted(NamedTuple):
     n_rows: int
     conflict: Floats | None
     sample: Floats
+    #: Whether some place has more than one variable.
+    shared: bool
 
 
 class Written(NamedTuple):
@@ -58,6 +62,15 @@ class Builder:
     def _first_value(self) -> int:
         return self._d + 1 + self.header.first_value
 
+    @property
+    def _keys(self) -> list[int]:
+        """The columns of a scratch row that make its point: the place, and then the kind."""
+        tags, first = self.header.tags, self._first_value - len(self.header.tags)
+        return [*range(self._d), *(first + tags.index(tag) for tag in KIND_TAGS if tag in tags)]
+
+    def _layers(self, table: Floats) -> Ints:
+        return self.header.geometry.kinds.layers[self.header.kinds_of(table[:, self._d + 1 :])]
+
     def _put(self, name: str, table: Floats) -> None:
         self.place.put(f"{self.generation}/scratch/{name}", table)
 
@@ -76,21 +89,28 @@ class Builder:
         self._put(f"block{number}", table.take(order, axis=0))
         return np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=len(outline)))])
 
-    def sort(self, bucket: int, spans: Ints, sampled_below: int) -> Sorted:
-        """Gather a bucket from spans (block, start, stop), put it in order and survey it."""
+    def sort(self, bucket: int, spans: Ints, sampled_below: tuple[int, ...]) -> Sorted:
+        """Gather a bucket from spans (block, start, stop), put it in order and survey it.
+
+        The sites of each group are sampled if their rank is `sampled_below` its own limit.
+        """
         pieces = [
             self._get(f"block{block}", 0, start, stop) for block, start, stop in spans.tolist()
         ]
         table = _in_order(
-            np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]), self._d
+            np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]),
+            self._d,
+            self._keys,
         )
-        starts = _starts(table[:, : self._d])
+        starts = _starts(table[:, self._keys])
         counts = np.diff(starts, append=len(table))
         points = table[starts, : self._d]
         seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
         seen |= not self.n_replicates  # with no observations at all, the targets steer the plan
         observed = np.bincount(np.repeat(np.arange(len(starts)), counts), seen) > 0
-        survey, spacing = self.planner.survey(bucket, self.header.shape.planned(points), observed)
+        shared = self._mark_shared(table, starts, observed & (counts == 1))
+        places, layers = self.header.shape.planned(points), self._layers(table[starts])
+        survey, spacing = self.planner.survey(bucket, places, layers, observed)
         self._put(f"rows{bucket}", table)
         self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
         nominees = survey.nominees.origins[:, 1]
@@ -98,9 +118,24 @@ class Builder:
         self._put(
             f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen])
         )
-        sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= sampled_below)
+        limits = np.array(sampled_below, np.uint64)[
+            self.header.groups_of(table[starts, self._d + 1 :])
+        ]
+        sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= limits)
         sample = table[rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
-        return Sorted(survey, len(table), self._conflict(table, starts), sample)
+        return Sorted(survey, len(table), self._conflict(table, starts), sample, shared)
+
+    def _mark_shared(self, table: Floats, starts: Ints, single: Flags) -> bool:
+        """Tag the rows of a place that has several variables, each in one row and footprint."""
+        if SHARED not in self.header.tags:
+            return False
+        rows = starts[single]
+        rows = rows[table[rows, self._d + 1 + ID] >= 0]  # those of a joint store keep their tags
+        alike = _same_as_previous(table[rows][:, self._keys[: self._d + 1]])
+        rows = rows[~(alike | np.roll(alike, -1))]
+        beside = _same_as_previous(table[rows, : self._d])
+        table[rows[beside | np.roll(beside, -1)], self._keys[-1]] = 1.0
+        return bool(beside.any())
 
     def _conflict(self, table: Floats, starts: Ints) -> Floats | None:
         """Return a site where rows that have no error of their own disagree."""
@@ -118,31 +153,38 @@ class Builder:
     def write_bucket(self, bucket: int, cell: Floats, n_given: int, taken: Ints) -> Written:
         """Plan a bucket's subtree and write it."""
         d, table = self._d, self._get(f"rows{bucket}")
-        posted, sites = self._get(f"given{bucket}", d + 3), self._get(f"sites{bucket}", 4)
+        posted, sites = self._get(f"given{bucket}", d + 1 + ORIGIN), self._get(f"sites{bucket}", 4)
         borrowed = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
         given, rim = map(borrowed.pick, np.split(np.arange(len(posted)), [n_given]))
         starts, counts = sites[:, :2].T.astype(np.int64)
         places = self.header.shape.planned(table[starts, :d])
         planned = self.planner.plan_bucket(
-            bucket, places, sites[:, 2] > 0, sites[:, 3], Brief(cell, given, rim, taken)
+            bucket,
+            places,
+            self._layers(table[starts]),
+            sites[:, 2] > 0,
+            sites[:, 3],
+            Brief(cell, given, rim, taken),
         )
         given_counts, given_rows = self._fetch(borrowed.origins)
         own = planned.origins[len(posted) :, 1]
         own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
         own_rows = table.take(rows_of(np.append(starts, 0)[own], own_counts), axis=0)
         every_count = np.concatenate([given_counts, own_counts])
-        return self._write(bucket, planned.tree, every_count, np.vstack([given_rows, own_rows]))
+        return self._write(bucket, planned, every_count, np.vstack([given_rows, own_rows]))
 
     def write_top(self, part: int, planned: Planned) -> Written:
         """Write a node above the buckets."""
-        return self._write(part, planned.tree, *self._fetch(planned.origins))
+        return self._write(part, planned, *self._fetch(planned.origins))
 
     def write_sample(self, name: str, table: Floats) -> Written:
         """Write the sampled rows as one leaf."""
-        table = _in_order(table, self._d)
-        starts = _starts(table[:, : self._d])
-        tree = single_leaf(table[starts, : self._d])
-        return self._write(name, tree, np.diff(starts, append=len(table)), table)
+        table = _in_order(table, self._d, self._keys)
+        starts = _starts(table[:, self._keys])
+        leaf = Planned(
+            single_leaf(table[starts, : self._d]), np.zeros((len(starts), ORIGIN), np.int64)
+        )
+        return self._write(name, leaf, np.diff(starts, append=len(table)), table)
 
     def _fetch(self, origins: Ints) -> tuple[Ints, Floats]:
         """Return the number of rows, and the rows, of nominated sites in any buckets."""
@@ -162,16 +204,32 @@ class Builder:
             tables.append(table[rows_of(starts, counts[wanted]), 1:])
         return counts, np.vstack(tables)[np.argsort(np.concatenate(owners), kind="stable")]
 
-    def _write(self, name: int | str, tree: Tree, counts: Ints, table: Floats) -> Written:
-        points = self.header.shape.embedded(tree.points)
+    def _write(self, name: int | str, planned: Planned, counts: Ints, table: Floats) -> Written:
+        points = self.header.shape.embedded(planned.tree.points)
         points[counts > 0] = table[(np.cumsum(counts) - counts)[counts > 0], : self._d]
-        tree = tree._replace(points=points)
-        mark_twins(tree, counts > 0)
-        part = Part(tree, counts, table[:, self._d + 1 :])
+        tree, landmarks = (
+            planned.tree._replace(points=points),
+            landmark_kinds(self.header, planned, counts),
+        )
+        part = Part(tree, counts, table[:, self._d + 1 :], landmarks)
+        if len(np.unique(part.kinds(self.header))) <= 1:
+            mark_twins(tree, counts > 0)
         cost, n = cost_of(tree), len(points)
         if isinstance(self.planner.method, HODLR):  # as on a line; it projects its own ranks
             cost = (n, 50_000 * n, 0, 0, 0, 0)
         return Written(write_part(self.place, f"{self.generation}/{name}", part), cost)
+
+
+def sites_in_layers(header: Header, in_kinds: Ints) -> tuple[int, ...]:
+    """Return a Planner's `in_layers`, from the count of each kind."""
+    counts = np.bincount(header.geometry.kinds.layers, in_kinds).astype(int).tolist()
+    return tuple(counts) if len(counts) > 1 else ()
+
+
+def landmark_kinds(header: Header, planned: Planned, counts: Ints) -> Ints:
+    """A landmark has the first kind of the layer that it is like."""
+    firsts = np.unique(header.geometry.kinds.layers, return_index=True)[1]
+    return firsts[planned.origins[counts == 0, 1 + LIKE]]
 
 
 def cost_of(tree: Tree) -> tuple[int, ...]:
@@ -202,17 +260,17 @@ def _starts(points: Floats) -> Ints:
     return np.flatnonzero(~_same_as_previous(points))
 
 
-def _in_order(table: Floats, d: int) -> Floats:
-    """Sort by site, and within a site by content. Drop copies of a pole or of a meridian.
+def _in_order(table: Floats, d: int, keys: list[int]) -> Floats:
+    """Sort by point, and within a point by content. Drop copies of a pole or of a meridian.
 
     A copy has the same place and data as another row, under a different longitude.
     """
-    table = table.take(np.lexsort(table[:, :d].T[::-1]), axis=0)
-    repeats = _same_as_previous(table[:, :d])
+    table = table.take(np.lexsort([table[:, key] for key in reversed(keys)]), axis=0)
+    repeats = _same_as_previous(table[:, keys])
     if not repeats.any():
         return table
     rows = np.flatnonzero(repeats | np.append(repeats[1:], False))
-    content = [*range(d), *range(d + 1 + ERROR, table.shape[1])]
+    content = [*keys, *range(d + 1 + ERROR, table.shape[1])]
     shared = table[rows]
     table[rows] = shared = shared[np.lexsort(shared[:, [*content, d, d + 1 + ID]].T[::-1])]
     firsts = ~_same_as_previous(shared[:, content])

@@ -12,7 +12,7 @@ from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.geometry import EARTH_RADIUS_KM
 from hpipe.pipeline.blocks import Stream
-from hpipe.pipeline.prepare.buckets import Builder
+from hpipe.pipeline.prepare.buckets import Builder, sites_in_layers
 from hpipe.pipeline.prepare.census import Census
 from hpipe.pipeline.prepare.sampling import ranks
 from hpipe.runtime.graph import Graph, Where, in_waves
@@ -44,7 +44,15 @@ def build_parts(
     radius = EARTH_RADIUS_KM if header.geometry.sphere else 0.0
     places, deep = header.shape.planned(sample), deep_axes(box, n_observed, radius)
     outline = draw_outline(places, census.n_sites, n_observed, method, deep)
-    planner = Planner(method, outline, box, radius, census.n_sites, n_observed)
+    planner = Planner(
+        method,
+        outline,
+        box,
+        radius,
+        census.n_sites,
+        n_observed,
+        sites_in_layers(header, census.in_kinds),
+    )
     header = dataclasses.replace(header, halo=planner.halo)
     builder = Builder(place, generation, header, planner, len(census.patterns))
     where: Where = "anywhere" if len(outline) > 1 else "caller"
@@ -59,7 +67,7 @@ def build_parts(
     if starts[:, -1].sum() != census.n_sites:
         raise DataError("The source changed while it was being read. Run prepare again.")
 
-    sampled_below = int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max())
+    sampled_below = _sample_limits(header, sample)
 
     def sorts() -> Iterator[tuple[Any, ...]]:
         for bucket in outline.buckets:
@@ -80,6 +88,11 @@ def build_parts(
 
     written = in_waves("plan", builder, plans(), where)
 
+    if any(one.shared for one in found.values()):
+        kinds = dataclasses.replace(header.geometry.kinds, shared=True)
+        header = dataclasses.replace(
+            header, geometry=dataclasses.replace(header.geometry, kinds=kinds)
+        )
     n_sites = sum(one.n_rows for one in found.values())
     dropped = dict(census.dropped) | {COPIES: census.n_sites - n_sites}
     conflicts = [one.conflict for one in found.values() if one.conflict is not None]
@@ -96,3 +109,11 @@ def build_parts(
         "checksums": tuple(one.checksum for one in written),
         "costs": tuple(one.cost for one in written[:-1]),
     }
+
+
+def _sample_limits(header: Header, sample: Floats) -> tuple[int, ...]:
+    """Return the highest rank that is sampled in each group. Sparse groups get their share too."""
+    if not header.levels:
+        return (int(ranks(sample[:SAMPLE_SITES], np.array(header.box)).max()),)
+    each = max(SAMPLE_SITES // len(header.levels), 100)
+    return tuple(min(each * 2**64 // max(int(rows), 1), 2**64 - 1) for rows, _, _ in header.levels)

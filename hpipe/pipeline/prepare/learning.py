@@ -10,17 +10,20 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
+from dask.task_spec import TaskRef
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.model.geometry import Geometry
-from hpipe.pipeline.blocks import Stream
+from hpipe.model.tags import EXPOSURE, TRIALS
+from hpipe.pipeline.blocks import Block, Stream
 from hpipe.pipeline.prepare.census import Census
 from hpipe.pipeline.prepare.local_fit import Guess, LocalFit
 from hpipe.pipeline.prepare.neighbourhoods import SITES, balls_for, gather
-from hpipe.runtime.graph import one_blas_thread
+from hpipe.runtime.graph import Graph, one_blas_thread
 from hpipe.store.manifest import Header
 from hpipe.tree.shape import Shape, distortion, shape_of, upright
 
@@ -40,6 +43,8 @@ def learn_shape(header: Header, stream: Stream, census: Census, sample: Floats) 
     sides = _sides(sample, units)
     if len(set(units[sides > 0])) < 2 or len(sample) < _FEWEST_NEIGHBOURHOODS * SITES:
         return None
+    if header.tags:
+        stream, census = _comparable(header, stream, census)
     usual = Shape(header.scales, basis=UNSEEN)
     spreads = np.where(sides > 0, sides, sides.max())
     moves = _moves(header.geometry, units, sides)
@@ -51,6 +56,34 @@ def learn_shape(header: Header, stream: Stream, census: Census, sample: Floats) 
     if distortion(metric, usual.metric) < 1.01:
         return dataclasses.replace(usual, basis=LEARNT)
     return _rounded(shape_of(metric, spreads, LEARNT), spreads)
+
+
+def _comparable(header: Header, stream: Stream, census: Census) -> tuple[Stream, Census]:
+    """Return the commonest variable or instrument alone, for one trial or one unit of exposure."""
+    group, moments = (
+        int(census.levels[:, 0].argmax()) if header.levels else 0,
+        census.moments.copy(),
+    )
+    if header.levels:
+        moments[-1] = census.levels[group]
+        census = dataclasses.replace(
+            census, n_sites=math.ceil(header.levels[group][0]), moments=moments
+        )
+
+    def add_to(graph: Graph) -> list[TaskRef]:
+        blocks = enumerate(stream.add_to(graph))
+        return [graph.add("group", (i,), _of_group, block, header, group) for i, block in blocks]
+
+    return Stream(add_to, stream.where), census
+
+
+def _of_group(block: Block, header: Header, group: int) -> Block:
+    own = header.groups_of(block.rows) == group
+    rows = block.rows[own]
+    rows[:, header.first_value :] /= (header.tagged(rows, TRIALS) * header.tagged(rows, EXPOSURE))[
+        :, None
+    ]
+    return Block(block.points[own], block.longitudes[own], rows, {})
 
 
 def _looks(

@@ -13,7 +13,6 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, HpipeWarning, StoreError
 from hpipe.model.model import Model
-from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.blocks import (
     NO_EXTRA,
     NO_PLACE,
@@ -27,16 +26,17 @@ from hpipe.pipeline.keys import digest_of, labels_key
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.prepare import version1
 from hpipe.pipeline.prepare.build import build_parts
-from hpipe.pipeline.prepare.census import Census, groups_of, sampled_terms, take_census
+from hpipe.pipeline.prepare.census import Census, check_kinds, groups_of, sampled_terms, take_census
 from hpipe.pipeline.prepare.learning import learn_shape
 from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
 from hpipe.pipeline.prepare.scales import Scales, given_scales, model_shapes
 from hpipe.pipeline.reuse import read_paths
 from hpipe.pipeline.warming import AHEAD_SITES, compile_ahead
 from hpipe.readers.coordinates import is_time
-from hpipe.readers.observed import read_observed, with_terms
+from hpipe.readers.observed import with_terms
 from hpipe.readers.sentinels import codes_of
 from hpipe.readers.sites import Sites
+from hpipe.readers.sources import read_sources
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Header, Manifest, Naming
 from hpipe.store.overlap import check_apart
@@ -58,7 +58,7 @@ def prepare(
     source: Any,
     store: str | os.PathLike[str] | None = None,
     *,
-    value: str | None = None,
+    value: Any = None,
     coords: str | Sequence[str] | None = None,
     geometry: str | None = None,
     crs: Any = None,
@@ -72,15 +72,20 @@ def prepare(
     scales: Scales | None = None,
     trials: Any = None,
     exposure: Any = None,
+    variable: str | None = None,
+    instrument: str | None = None,
+    footprint: Any = None,
     overwrite: bool = False,
 ) -> Observations:
     """Read observations, plan their tree, and write both to a store.
 
     source: a DataArray, Dataset, DataFrame or path, or (X, y) with X (n, d) and y (n,) or
-        (n, replicates).
+        (n, replicates). Or a dict of several, which are instruments that see one field. Each
+        option that reads a source may then be a dict too, by the same names.
     store: a path or fsspec URL. Left out, the store is temporary. A store that already holds
         the same data and plan is reused; one that holds others needs `overwrite=True`.
     value, coords: names in the source, found by CF attributes and usual spellings if left out.
+        A list as the value names several variables.
     geometry: "sphere" (the default for longitude and latitude) or "plane".
     crs: the reference system of coordinates that state none, as anything that pyproj reads.
     replicates: the dimension of independent realisations.
@@ -97,13 +102,17 @@ def prepare(
         On the sphere, space is in km.
     trials, exposure: for a binomial family the number of trials, and for one with a log link what
         multiplies the mean, such as a time or an area. Each is a name or numbers, or else 1.
+    variable, instrument: the column that names each row's. With several sources, variable="source"
+        makes each one a variable.
+    footprint: the diameter of the disc that an observation averages over, in the units of space or
+        in km on the sphere: a number, a name, or "cell" for a disc of the cell's area.
     """
     methods.check_method(method)
     place = Place(store)
     if not place.temporary:
         check_apart(place, read_paths(source))
     mark, codes = existing(place), codes_of(missing)
-    sites = read_observed(
+    sites = read_sources(
         source,
         value=value,
         coords=coords,
@@ -114,7 +123,11 @@ def prepare(
         error=error,
         missing=codes,
         selection=select,
-        tags={TRIALS: trials, EXPOSURE: exposure},
+        trials=trials,
+        exposure=exposure,
+        variable=variable,
+        instrument=instrument,
+        footprint=footprint,
     )
     naming = _naming(sites)
     if anomalies and sites.n_replicates < 2:
@@ -133,6 +146,7 @@ def prepare(
         compile_ahead()
     sites, stream, census = _counted(sites, codes, bool(anomalies))
     chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
+    check_kinds(sites.geometry.kinds, chosen, census)
     sample = take_sample(stream, census)
     header = _header(sites, census, sample, scales, codes)
     data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
@@ -143,7 +157,7 @@ def prepare(
         header.scales,
         header.planning,
     )
-    options += (header.tags,) * bool(header.tags)
+    options += ((header.tags, header.geometry.kinds),) * bool(header.tags)
     # The labels also place the gaps, and hold the covariates there.
     fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
@@ -195,7 +209,7 @@ def _counted(
         "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
     )
     stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
-    census = take_census(stream, len(sites.columns))
+    census = take_census(stream, sites)
     if not census.n_sites:
         reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
         raise DataError(
@@ -255,5 +269,8 @@ def _header(
         spreads=tuple(np.sqrt(squares / count).tolist()),
         terms=sites.terms,
         tags=tuple(sites.tags),
+        levels=tuple(
+            (n / sites.n_replicates, m, (s / n) ** 0.5) for n, m, s in census.levels.tolist()
+        ),
         missing=tuple(sorted(set(map(repr, codes)))),
     )

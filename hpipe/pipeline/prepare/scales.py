@@ -52,7 +52,7 @@ def _by_axis(geometry: Geometry, scales: object) -> dict[str, float]:
 def model_shapes(model: Model, geometry: Geometry, box: Floats) -> list[Shape]:
     """Return the shape of the kernel, if it has one, and then those of the terms of a sum."""
     require_complete(model, geometry)
-    whole = model._levels.kernel
+    whole = model._alone(geometry)
     kernels = [whole, *(term for term in whole.terms if term is not whole)]
     metrics, sides = [dominant_metric(one, geometry) for one in kernels], np.ptp(box, axis=0)
     return [shape_of(metric, sides, "from a model") for metric in metrics if metric is not None]

@@ -24,10 +24,27 @@ class Dealing(Protocol):
 class Fold:
     dealing: Dealing
     number: int
+    #: The one variable or instrument that is held out, if the others stay.
+    only: int | None = None
 
-    def holds(self, points: Floats, header: Header) -> Flags:
-        """Return which embedded points are in this fold."""
-        return np.asarray(self.dealing.numbers(points, header) == self.number)
+    def holds(self, points: Floats, header: Header, rows: Floats | None = None) -> Flags:
+        """Return which of the rows, at these embedded points, are in this fold."""
+        found = np.asarray(self.dealing.numbers(points, header) == self.number)
+        return (
+            found
+            if self.only is None or rows is None
+            else found & (header.groups_of(rows) == self.only)
+        )
+
+
+@dataclass(frozen=True)
+class Everywhere:
+    """One fold, of every place."""
+
+    number: int
+
+    def numbers(self, points: Floats, header: Header) -> Ints:
+        return np.full(len(points), self.number)
 
 
 @dataclass(frozen=True)

@@ -13,18 +13,19 @@ import numpy as np
 from hpipe.arrays import Floats
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.kernel.contraction import Slopes
-from hpipe.engine.kernel.translation import JITTER
+from hpipe.engine.kernel.pairing import by_variables, jitter_share
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.problem import Posterior
 from hpipe.engine.repeats import signs_of
 from hpipe.model.families.links import Link
-from hpipe.model.gradient import Derivatives, chain_rule
+from hpipe.model.gradient import Derivatives, chain_rule, coupled_rule
 from hpipe.model.mean import Solution
 from hpipe.model.parameters.tree import Gradient, Path, declared
 from hpipe.model.varying.variations import Role
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.units import scales_of
 from hpipe.tree.tree import INNER
 
 
@@ -64,16 +65,22 @@ def share_of(
     signs = signs_of(posed.table.shape[1], subtracted)
     weights, by_nuggets, by_factors, by_jitter = _noise_gradient(posed, slopes, r, signs)
     local, rows = posed.local, posed.rows[posed.first_own :]
-    python = answer_of(posed.kernel.handle)
+    python, geometry = answer_of(posed.kernel.handle), header.geometry
     derivatives = Derivatives(
         variances=slopes.variances,
         shapes=slopes.shapes,
         stretches=slopes.stretches,
         direct=python.slopes if python else {},
-        total_variance=JITTER * by_jitter,
-        nugget=float(by_nuggets @ local.noise_factors[rows]),
+        total_variance=jitter_share(geometry) * by_jitter,
     )
-    gradient = chain_rule(model, header.geometry, derivatives)
+    gradient, by_tied = chain_rule(model._alone(geometry), geometry, derivatives), None
+    if geometry.kinds.variables:
+        sums = (scales_of(model, header), slopes.by_pair, by_jitter, local.nuggets.are_tied)
+        by_terms, by_tied = by_variables(posed.kernel, geometry, *sums)
+        gradient = coupled_rule(model, geometry, gradient, by_terms)
+    cells, size = (2 * local.groups + local.shared)[rows], 2 * len(local.nuggets.levels)
+    by_noise = np.bincount(cells, by_nuggets * local.noise_factors[rows], size).reshape(-1, 2)
+    gradient |= local.nuggets.gradient(by_noise.astype(float), by_tied)
     if at.one.model._variations:
         by_row = {Role.FIELD: by_factors, Role.NOISE: by_nuggets * local.nugget[rows]}
         gradient |= local.gradient(rows, by_row, slopes.local, fields)

@@ -10,14 +10,18 @@ import numpy as np
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.kernel.pairing import paired_covariance
 from hpipe.engine.kernel.translation import covariance_of, scaled
 from hpipe.errors import ModelError, NumericalError, choices
 from hpipe.model.model import Model
+from hpipe.model.nuggets import Nuggets
 from hpipe.model.parameters.names import name_of
 from hpipe.model.parameters.tree import Path
+from hpipe.model.tags import SHARED
 from hpipe.model.varying.lattice import Basis, Lattice, SmoothField
 from hpipe.model.varying.variations import Role, Variation
-from hpipe.store.manifest import Header
+from hpipe.pipeline.units import scales_of
+from hpipe.store.manifest import FIXED_COLUMNS, Header
 from hpipe.tree.methods import HODLR, Exact, Method
 
 _LARGEST_LOGARITHM = 40.0
@@ -54,6 +58,8 @@ def _in_kernel(model: Model) -> list[int]:
 
 def kernel_of(model: Model, header: Header, *, derivatives: bool = False) -> Covariance:
     """Return the engine's kernel, for points that `Local.scaled` gives."""
+    if header.geometry.kinds.in_kernel:
+        return paired_covariance(model, header.geometry, scales_of(model, header), derivatives)
     kernel, varying = model._levels.kernel, _in_kernel(model)
     return covariance_of(
         kernel, header.geometry, header.origin, derivatives=derivatives, varying=varying
@@ -69,11 +75,47 @@ class Local:
     points: Floats
     covariates: Floats
     point_of_row: Ints | slice = field(default_factory=lambda: slice(None))
+    #: The rows whole, if they may differ in their tags, and the kind of each point.
+    rows: Floats | None = None
+    kinds: Ints | None = None
     _bases: dict[Lattice, Basis] = field(default_factory=dict)
+
+    @staticmethod
+    def of_rows(
+        model: Model,
+        header: Header,
+        points: Floats,
+        rows: Floats,
+        point_of_row: Ints | slice = slice(None),
+        kinds: Ints | None = None,
+    ) -> Local:
+        covariates = rows[:, FIXED_COLUMNS : FIXED_COLUMNS + len(header.covariates)]
+        kinds = header.kinds_of(rows) if kinds is None else kinds
+        return Local(model, header, points, covariates, point_of_row, rows, kinds)
+
+    @functools.cached_property
+    def groups(self) -> Ints:
+        """Each row's variable or instrument."""
+        if self.rows is None or not self.header.levels:
+            return np.zeros(len(self.covariates), dtype=np.int64)
+        return self.header.groups_of(self.rows)
+
+    @functools.cached_property
+    def shared(self) -> Ints:
+        """Whether each row's nugget may be correlated with that of another."""
+        if self.rows is None or SHARED not in self.header.tags:
+            return 0 * self.groups
+        return self.header.tagged(self.rows, SHARED).astype(np.int64)
+
+    @functools.cached_property
+    def nuggets(self) -> Nuggets:
+        return Nuggets.of(self.model, self.header.geometry.kinds)
 
     @functools.cached_property
     def factors(self) -> Floats:
-        """s(x) at each row, by which the model multiplies the whole field."""
+        """s(x) at each row, which multiplies the whole field. Each variable has its scale."""
+        if self.header.geometry.kinds.variables:
+            return np.array(scales_of(self.model, self.header))[self.groups]
         return self._multiplier(Role.FIELD)
 
     @functools.cached_property
@@ -83,7 +125,14 @@ class Local:
 
     @property
     def nugget(self) -> Floats:
-        return (self.model._levels.nugget or 0.0) * self.noise_factors
+        return self.nuggets.levels[self.groups] * self.noise_factors
+
+    @property
+    def noise(self) -> Floats:
+        """What the kernel leaves of each row's nugget."""
+        if not self.nuggets.are_tied:
+            return self.nugget
+        return self.nugget * np.where(self.shared, self.nuggets.own_share, 1.0)
 
     def scaled(self, kernel: Covariance) -> Floats:
         """Return the points in the kernel's units, with their own sds and ranges."""
@@ -91,7 +140,12 @@ class Local:
         for one in self.model._variations:
             if one.in_kernel:
                 local[:, self._column(one)] = one.power * self._at_points(one)
-        return scaled(kernel, self.points, self.header.origin, local)
+        found = scaled(kernel, self.points, self.header.origin, local)
+        return (
+            np.column_stack([found, self.kinds])
+            if kernel.kinds > 1 and self.kinds is not None
+            else found
+        )
 
     def logarithm(self, one: Variation) -> Floats:
         """Return the logarithm of a parameter over its level, at each row."""

@@ -18,13 +18,14 @@ from hpipe.engine.front import Data
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.problem import Message, TreeProblem
 from hpipe.engine.repeats import Pooled, pool
+from hpipe.errors import ModelError
 from hpipe.model.mean import Design, Sums, design_of
 from hpipe.model.model import Model, cycle_column
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.interface import Problem, Solver
 from hpipe.pipeline.solvers.local import Local, kernel_of
 from hpipe.pipeline.solvers.modes import Expansion, Mode, expand
-from hpipe.pipeline.units import latent_moments
+from hpipe.pipeline.units import latent_moments, scales_of
 from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
 from hpipe.store.parts import Part, Readable
 
@@ -47,9 +48,13 @@ class Pass:
 
 
 def design_for(model: Model, header: Header) -> Design:
-    q, level = len(header.covariates), latent_moments(model, header)[0]
+    q, scales = len(header.covariates), scales_of(model, header)
+    levels = np.array([latent_moments(model, header, v)[0] for v in range(len(scales))])
     moments = map(np.array, (header.box, header.centres[:q], header.spreads[:q]))
-    design = design_of(model.mean, level, *moments)
+    biases = max(len(header.geometry.kinds.instruments) - 1, 0)
+    design = dataclasses.replace(
+        design_of(model.mean, levels, *moments), scales=scales, biases=biases
+    )
     return design.with_cycles(model.cycles, cycle_column(model, header.geometry))
 
 
@@ -119,7 +124,10 @@ class Posed:
         p, own = self.regressors.shape[1], slice(self.first_own, None)
         more_gram, more_logdet, count = self.pooled.remainder(self.first_own, p)
         logdet += more_logdet + 2 * float(np.log(self.factors[own]).sum())
-        plain = self.regressors[own].T @ self.regressors[own]
+        regressors = self.regressors[own]
+        if self.header.geometry.kinds.variables:
+            regressors = regressors / design_for(self.one.model, self.header).sizes
+        plain = regressors.T @ regressors
         sums, model = sums_of(gram + more_gram, logdet, count, plain), self.one.model
         if not model.transform:
             return sums
@@ -162,16 +170,21 @@ def pose(
         np.flatnonzero(~np.isnan(values[:, one.replicates[0]])) if one.replicates else np.arange(0)
     )
     if one.hidden:
-        rows = rows[~one.hidden.holds(tree.points[part.point_of_row[rows]], header)]
+        rows = rows[
+            ~one.hidden.holds(tree.points[part.point_of_row[rows]], header, part.rows[rows])
+        ]
     kept = slice(None) if len(rows) == len(values) else rows
     points, covariates = part.point_of_row[kept], covariates_of(part.rows, header)[kept]
 
-    regressors = design.regressors(
-        tree.points[points] if design.needs_points else covariates, covariates
+    local = Local.of_rows(
+        model, header, tree.points, part.rows, part.point_of_row, part.kinds(header)
     )
-    local = Local(model, header, tree.points, covariates_of(part.rows, header), part.point_of_row)
+    groups = local.groups[kept]
+    regressors = design.regressors(
+        tree.points[points] if design.needs_points else covariates, covariates, groups
+    )
     factors = local.factors[kept]
-    observed, noise = values[:, list(one.replicates)][kept], local.nugget[kept]
+    observed, noise = values[:, list(one.replicates)][kept], local.noise[kept]
     noise, expansion = noise + part.rows[kept, ERROR] ** 2, None
     if (law := model._law) and one.replicates:
         stored = one.mode.table(ref, one.replicates[0]) if one.mode else None
@@ -180,17 +193,29 @@ def pose(
         noise, columns = noise + expansion.noise, [expansion.pseudo_data - design.offset]
         columns += [expansion.adjoint_data] if one.mode and one.mode.adjoint else []
     else:
-        columns = [model._link.forward(observed) - design.offset]
+        columns = [model._link.forward(observed) - design.offsets_of(groups)]
     table = np.column_stack([regressors, *columns])
-    if model._variations:
+    if model._variations or len(design.scales) > 1:
         table /= factors[:, None]
     if mixing is not None:
         table, children = table @ mixing, [child.mixed(mixing) for child in children]
     noise = noise / factors**2
     pooled = pool(len(tree.points), points, table, noise)
+    if header.levels and not noise.all():
+        _check_exact_repeats(header, tree.points[points], table - pooled.columns[points], noise)
 
     kernel = kernel_of(model, header, derivatives=derivatives)
     data = Data(local.scaled(kernel), pooled.columns, pooled.noise)
     first_own = int(np.searchsorted(rows, part.first_own_row))
     by_row = (rows, first_own, regressors, factors, table, noise, observed, expansion)
     return Posed(one, header, part, local, kernel, data, children, pooled, *by_row)
+
+
+def _check_exact_repeats(header: Header, places: Floats, residuals: Floats, noise: Floats) -> None:
+    """Which repeats conflict depends on whose nuggets are zero, so the store cannot tell."""
+    if (unequal := (noise == 0) & (residuals != 0).any(axis=1)).any():
+        raise ModelError(
+            f"The site at {header.geometry.describe(places[unequal.argmax()].tolist())} is "
+            "repeated with different values, which a nugget of zero cannot explain. Give or fit a "
+            "positive one."
+        )

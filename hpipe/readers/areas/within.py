@@ -26,7 +26,8 @@ _RASTERS = (".tif", ".tiff", ".nc", ".zarr")
 class Confined(Sites):
     """Those outside have lost their first coordinate, so nothing is computed for them."""
 
-    n_outside: int = 0
+    #: Their share of the targets.
+    outside: float = 0.0
 
 
 def confined(targets: Sites, within: Any) -> Sites:
@@ -49,7 +50,7 @@ def confined(targets: Sites, within: Any) -> Sites:
     lazy = da.from_array(mask.values, [tile[str(dim)] for dim in mask.dims], name=False)
     placed = first.chunk({dim: tile[str(dim)] for dim in first.dims}).where(mask.copy(data=lazy))
     fields: dict[str, Any] = vars(targets) | {"coordinates": (placed, *targets.coordinates[1:])}
-    return Confined(**fields, n_outside=int((~mask).sum()) * (targets.size // mask.size))
+    return Confined(**fields, outside=int((~mask).sum()) / mask.size)
 
 
 def _in_polygons(targets: Sites, polygons: Any) -> xr.Variable:

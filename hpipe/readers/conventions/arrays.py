@@ -57,8 +57,13 @@ def array_of_sites(points: Any, names: Sequence[str], sphere: bool) -> xr.Datase
     return xr.Dataset(coords={name: (SITE, points[:, axis]) for axis, name in enumerate(names)})
 
 
-def from_arrays(pair: Sequence[Any], names: list[str], sphere: bool) -> xr.Dataset:
-    """Return (X, y) with the axes as its coordinates. Named columns of X keep their meaning."""
+def from_arrays(
+    pair: Sequence[Any], names: list[str], sphere: bool, variables: Sequence[Any] = ()
+) -> xr.Dataset:
+    """Return (X, y) with the axes as its coordinates. Named columns of X keep their meaning.
+
+    The columns of y are replicates, unless several `variables` name them.
+    """
     if len(pair) != 2:
         raise DataError(f"The source is a sequence of {len(pair)}. Give a pair (X, y).")
     points, values = pair[0], numbers("y", pair[1])
@@ -77,6 +82,12 @@ def from_arrays(pair: Sequence[Any], names: list[str], sphere: bool) -> xr.Datas
             f"X has {dataset.sizes[SITE]} rows and y has shape {values.shape}. Give y one row per "
             "site: (n,) or (n, replicates)."
         )
+    if len(variables) > 1:
+        if values.shape[1:] != (len(variables),):
+            raise DataError(
+                f"y has shape {values.shape}. Give it a column for each of {variables}."
+            )
+        return dataset.assign({name: (SITE, values[:, i]) for i, name in enumerate(variables)})
     name = "y value" if "value" in dataset.coords else "value"
     return dataset.assign({name: ((SITE, REPLICATE)[: values.ndim], values)})
 

@@ -63,16 +63,21 @@ def classes_in(name: str, variable: xr.Variable) -> tuple[str, ...]:
 def indicators(term: Covariate, variable: xr.Variable) -> dict[str, xr.Variable]:
     """Return the term's columns. They are NaN where the class is missing or not among its own."""
     assert term.classes is not None
-    if variable.chunks is not None:
-        places = variable.data.map_blocks(_places, term.classes, meta=np.empty(0, np.float32))
-    else:
-        places = _places(variable.values, term.classes)
-    (place,) = chunked_if_large(xr.Variable(variable.dims, places))
+    (place,) = chunked_if_large(places_in(variable, term.classes))
     return {name: (place == i) + 0 * place for i, name in enumerate(term.columns, 1)}
+
+
+def places_in(variable: xr.Variable, classes: tuple[str, ...]) -> xr.Variable:
+    """Return the position of each entry's class, or NaN."""
+    if variable.chunks is not None:
+        places = variable.data.map_blocks(_places, classes, meta=np.empty(0, np.float32))
+    else:
+        places = _places(variable.values, classes)
+    return xr.Variable(variable.dims, places)
 
 
 def _places(values: Any, classes: tuple[str, ...]) -> Any:
     codes, distinct = pd.factorize(np.ravel(values))
-    known = {label: i for i, label in enumerate(classes)}
+    known = {_label(label): i for i, label in enumerate(classes)}
     places = [known.get(_label(one), np.nan) for one in distinct]
     return np.array([*places, np.nan], np.float32)[codes].reshape(np.shape(values))

@@ -11,22 +11,9 @@ import hpipe
 from hpipe.model.model import parameters_of
 from hpipe.model.parameters.names import name_of
 from tests import oracle
-from tests.family_examples import FAMILIES, KERNEL, TREE, observed, prepared
+from tests.family_examples import FAMILIES, KERNEL, TREE, differences, observed, prepared
 from tests.laplace_oracle import Laplace, best_over_mean
 from tests.tree_oracle import implied
-
-
-def differences(model, obs, **options):
-    parameters = parameters_of(model, obs._store.manifest.header.geometry)
-    found = {}
-    for one in parameters:
-        step = 1e-4 * (abs(one.value) or 1)
-        low, high = (
-            hpipe.loglik(parameters.with_values({one.path: one.value + k * step}), obs, **options)
-            for k in (-1, 1)
-        )
-        found[name_of(one.path)] = (high - low) / (2 * step)
-    return found
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=str)

@@ -27,7 +27,7 @@ from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.results import Labeller
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at, read_paths
-from hpipe.pipeline.support import check_values, require_gaussian
+from hpipe.pipeline.support import check_values, require_gaussian, require_one_kind
 from hpipe.runtime.graph import Graph, one_blas_thread
 from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
@@ -70,6 +70,7 @@ def gibbs(
     """
     check_model(model)
     require_gaussian(model, "gibbs", "Use mcmc.")
+    require_one_kind(store_of(obs), "gibbs", "Use mcmc.")
     check_values(model, store_of(obs))
     if update not in _UPDATES:
         raise ModelError(f"Unknown update {update!r}. {choices(update, _UPDATES)}")
