@@ -22,8 +22,8 @@ def check_coupled(model: Model) -> None:
         return
     if model._law:
         raise ModelError(
-            f"Several variables cannot have the family {model._law.name}. Use a transform, or model "
-            "each variable alone."
+            f"Several variables cannot have the family {model._law.name}. Use a transform, or "
+            "model each variable alone."
         )
     for one in model._variations:
         _refuse("Several variables", one)

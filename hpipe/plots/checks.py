@@ -40,7 +40,7 @@ def variogram(obs: Observations, model: Model | None = None, *, bins: Any = 20) 
     count = len(names) or 1
     figure = Figure(*((3.6 * count + 1, 2.8 * count) if names else (6.4, 4)))
     lags = np.linspace(0, float(found["distance"].values.max(initial=0.0)), 300)[1:]
-    for i, j in zip(*np.tril_indices(count), strict=True):
+    for i, j in np.argwhere(np.tri(count)).tolist():
         ax = figure.add_subplot(count, count, i * count + j + 1)
         own = found["semivariance"].isel(first=i, second=j, missing_dims="ignore")
         ax.plot(found["distance"], own, "o", color="0.2", label="data")

@@ -55,7 +55,7 @@ def test_models_are_immutable_and_hold_plain_numbers():
         ('{"kernel": "matern", "nuget": 1}', "Did you mean 'nugget'"),
         ('{"kernel": "matern", "nugget": 1, "nugget": 2}', "given twice"),
         ('{"kernel": "matern", "nugget": "0,1"}', "finite number"),
-        ('{"kernel": "matern", "version": 3}', "Upgrade"),
+        ('{"kernel": "matern", "version": 99}', "Upgrade"),
         ('{"kernel": "matern",}', "not JSON"),
         ("[1]", "not an hpipe model"),
         ("{}", "no kernel"),

@@ -25,8 +25,10 @@ from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
 from hpipe.store.parts import PartRef
+from hpipe.store.store import Store
 
 _BLOCK, _IN_PART, _OVERALL = 200, 1500, 4000
+_FEWEST_SHARED = 30
 
 
 class _Sample(NamedTuple):
@@ -59,16 +61,10 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
         extent = float(np.max(np.ptp(header.box, axis=0) / header.scales)) or 1.0
         edges = np.linspace(0, extent / 2, whole("bins", bins, 1, 10_000) + 1)
     counts = np.array([count for count, _, _ in header.levels] or [manifest.n_sites])
-    graph, share = Graph(), np.minimum(_OVERALL / len(counts) / counts, 1.0)
-    tasks = [
-        graph.add("variogram", (i,), _within, store.part(i), i, edges, share)
-        for i in range(len(manifest.splits))
-    ]
-    sums, samples = zip(*graph.compute(tasks, "variogram"), strict=True)
-    overall = _Sample(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
-    totals = sum(sums) + _pair_sums(overall, edges, len(counts))
+    totals = _totals(store, edges, counts)
     if header.levels:
-        return _between_groups(totals + totals.swapaxes(1, 2), header)
+        totals = totals + totals.swapaxes(1, 2)
+        return _labelled(totals, _semivariances(store, edges, totals), header)
     pairs, distances, squares = totals[:, 0, 0, 1:]
     used, naming = pairs > 0, manifest.naming
     squared = f"{naming.units}²" if str(naming.units).isalpha() else f"({naming.units})²"
@@ -83,17 +79,39 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
     )
 
 
-def _between_groups(totals: Floats, header: Header) -> xr.Dataset:
-    """Half the mean squared difference of two standardised variables is 1 - their correlation.
+def _totals(store: Store, edges: Floats, counts: Floats, pair: tuple[int, ...] = ()) -> Floats:
+    """Return `_pair_sums` over the store, for groups of so many rows."""
+    graph, share = Graph(), np.minimum(_OVERALL / len(counts) / counts, 1.0)
+    tasks = [
+        graph.add("variogram", (i,), _within, store.part(i), i, edges, share, pair)
+        for i in range(len(store.manifest.splits))
+    ]
+    sums, samples = zip(*graph.compute(tasks, "variogram"), strict=True)
+    overall = _Sample(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
+    return np.asarray(sum(sums) + _pair_sums(overall, edges, len(counts)))
 
-    Its rise from the same place, or else from the nearest bin, is their cross-variogram.
+
+def _semivariances(store: Store, edges: Floats, totals: Floats) -> Floats:
+    """Return those of the standardised groups, each with each.
+
+    Where two share places, theirs is a quarter of that of their sum less that of their difference.
+    Otherwise it is the rise, from the nearest bin, of half their mean squared difference.
     """
-    pairs, distances, squares = totals
+    pairs, _, squares = totals
     with np.errstate(invalid="ignore"):
-        halves = squares / pairs / 2
-    nearest = np.take_along_axis(halves, (pairs > 0).argmax(axis=2)[..., None], axis=2)
+        found = squares / pairs / 2
+        nearest = np.take_along_axis(found, (pairs > 0).argmax(axis=2)[..., None], axis=2)
+        found -= nearest * (1 - np.eye(len(pairs)))[..., None]
+        for a, b in np.argwhere(np.tril(pairs[..., 0] >= _FEWEST_SHARED, -1)).tolist():
+            count, _, both = _totals(store, edges, np.full(2, pairs[a, b, 0]), (a, b))
+            found[a, b] = found[b, a] = (both[0, 0] / count[0, 0] - both[1, 1] / count[1, 1]) / 8
+    return np.asarray(found)
+
+
+def _labelled(totals: Floats, found: Floats, header: Header) -> xr.Dataset:
+    pairs, distances, _ = totals
     same, spreads = np.eye(len(pairs))[..., None], _moments(header)[1]
-    found = (halves - nearest * (1 - same)) * np.outer(spreads, spreads)[..., None]
+    found = found * np.outer(spreads, spreads)[..., None]
     used = np.flatnonzero(pairs.any(axis=(0, 1))[1:]) + 1
     dims, names = ("first", "second", "distance"), list(header.geometry.kinds.groups)
     lags = distances.sum(axis=(0, 1))[used] / pairs.sum(axis=(0, 1))[used]
@@ -113,13 +131,26 @@ def _moments(header: Header) -> tuple[Floats, Floats]:
     return centres, np.where((spreads > 0) & bool(header.geometry.kinds.variables), spreads, 1.0)
 
 
-def _within(ref: PartRef, number: int, edges: Floats, share: Floats) -> tuple[Floats, _Sample]:
-    """Return the sums over a part's own pairs, and its share of each group's overall sample."""
+def _within(
+    ref: PartRef, number: int, edges: Floats, share: Floats, pair: tuple[int, ...]
+) -> tuple[Floats, _Sample]:
+    """Return the sums over a part's own pairs, and its share of each group's overall sample.
+
+    For a `pair` the two groups are its sum and its difference, at the places that have both.
+    """
     part, header = ref.read(), ref.header
     own, count = slice(part.first_own_row, None), len(share)
     points = (part.tree.points[part.point_of_row[own]] - header.origin) / header.scales
     groups, (centres, spreads) = header.groups_of(part.rows[own]), _moments(header)
     values = (part.rows[own, header.first_value :] - centres[groups, None]) / spreads[groups, None]
+    if pair:
+        a, b = (np.flatnonzero(groups == group) for group in pair)
+        _, i, j = np.intersect1d(hash_rows(points[a]), hash_rows(points[b]), return_indices=True)
+        a, b, groups = a[i], b[j], np.repeat([0, 1], len(i))
+        points, values = (
+            points[np.tile(a, 2)],
+            np.vstack([values[a] + values[b], values[a] - values[b]]),
+        )
     sums, labels = np.zeros((3, count, count, len(edges))), np.zeros(len(points), dtype=int)
     for label, rows in enumerate(compact_blocks(points, np.arange(len(points)), _BLOCK)):
         labels[rows] = label

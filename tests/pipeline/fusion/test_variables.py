@@ -104,7 +104,6 @@ def test_maps_averages_and_draws_are_joint(case, obs, rng):
     noise = np.kron(NUGGETS / np.outer(UNITS, UNITS), np.eye(6))
     assert_allclose(draws.mean(axis=0), mean, atol=0.06)
     white = np.linalg.solve(np.linalg.cholesky(spread + noise), draws.T)
-    print(np.abs(np.cov(white) - np.eye(18)).max())
     assert_allclose(np.cov(white), np.eye(18), atol=0.1)
 
 
@@ -232,7 +231,7 @@ def test_cadmium_in_the_jura(data):
 
 
 def test_cross_variograms(rng):
-    """With every variable at every site, it is near half the mean product of the differences."""
+    """With every variable at every site, it is half the mean product of the differences."""
     sites = rng.random((400, 2))
     of, both = np.repeat([0, 1], 400), np.tile(sites, (2, 1))
     parts = ([100.0, 1.0], 0.05, [0.5, 0.5], [[1, -0.8], [-0.8, 1]])
@@ -245,6 +244,6 @@ def test_cross_variograms(rng):
         [steps[bins == k].T @ steps[bins == k] / 2 / (bins == k).sum() for k in (1, 2, 3)]
     )
     assert_allclose(found.sel(first="a", second="a"), expected[:, 0, 0])
-    assert_allclose(found.sel(first="b", second="a"), expected[:, 0, 1], atol=0.3)
+    assert_allclose(found.sel(first="b", second="a"), expected[:, 0, 1])
     lines = hpipe.plots.variogram(obs, Model(MultiMatern(*parts), 0.0)).axes[1].lines
     assert_allclose(lines[1].get_ydata(), -8 * (1 - np.exp(-lines[1].get_xdata() / 0.05)))
