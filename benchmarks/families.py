@@ -131,7 +131,11 @@ def clouds() -> None:
 
         def run(train: pd.DataFrame = train, test: pd.DataFrame = test) -> dict[str, float]:
             obs = hpipe.prepare(train, value="z", coords=["x", "y"])
-            print(fit := hpipe.fit(hpipe.Model(hpipe.Matern(), 0.0, family="binomial"), obs))
+            print(
+                fit := hpipe.fit(
+                    hpipe.Model(hpipe.Matern(anisotropic=True), 0.0, family="binomial"), obs
+                )
+            )
             return hpipe.scores(hpipe.krige(fit.model, obs, test[["x", "y"]]), test.z.to_numpy())
 
         seconds, found = once(run)
@@ -151,7 +155,8 @@ def rain() -> None:
     hidden = (np.random.default_rng(0).random((12, 12, 12)) < 0.2)[blocks]
     obs, found = hpipe.prepare(cube.where(~hidden), coords=["lon", "lat", "time"]), {}
     for family in ("gaussian", "tweedie"):
-        model = hpipe.Model(hpipe.Matern(), None if family == "gaussian" else 0.0, family=family)
+        model = hpipe.Model(hpipe.Matern(nu=1.5), 0.0, family=family)
+        model = hpipe.Model(hpipe.Matern()) if family == "gaussian" else model
         seconds, fit = once(lambda model=model: hpipe.fit(model, obs))
         kriged = hpipe.krige(fit.model, obs, noise=True, exceeds=0, within=hidden).compute()
         found[family] = hpipe.scores(kriged, cube.values)
