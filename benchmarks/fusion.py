@@ -64,9 +64,7 @@ def pair() -> None:
         covered = (
             abs(kriged.prediction.values.T - truth[-TARGETS:]) < 1.96 * kriged.sd.values.T
         ).mean(axis=0)
-        print(
-            f"RMSE {errors[0].round(5)}, and of precise {errors[1].round(5)}, which covers {covered}"
-        )
+        print(f"RMSE {errors[0].round(5)}, precise {errors[1].round(5)}, covering {covered}")
         at_most(f"{name}: RMSE / that of precise", max(errors[0] / errors[1]), 1.01)
 
 

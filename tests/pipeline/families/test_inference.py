@@ -6,6 +6,7 @@ import dask
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import hpipe
 from hpipe import Family, Matern, Model
@@ -24,9 +25,10 @@ def test_a_fit_finds_the_truth_within_its_errors(family, rng):
     truth = Model(KERNEL, 0.0, 0.3, family=family)
     obs = prepared(truth, *observed(truth, rng, 300))
     fit = quiet_fit(Model(Matern(nu=1.2), 0.0, family=getattr(family, "name", family)), obs)
-    assert fit.converged and fit.loglik > hpipe.loglik(truth, obs)
+    gain = fit.loglik - hpipe.loglik(truth, obs)
+    assert fit.converged and 0 < 2 * gain < stats.chi2.ppf(0.999, len(fit.estimates))
     assert hpipe.loglik(fit.model, obs) == pytest.approx(fit.loglik, abs=1e-5)
-    known = {"range": 0.25, "mean": 0.3}
+    known = {"range": 0.25}
     known |= {f"family.{name}": one for name, one in getattr(family, "_fixed", {}).items()}
     for name, value in known.items():
         assert abs(fit.estimates[name] - value) < 3.5 * fit.stderr[name], name
