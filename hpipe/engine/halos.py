@@ -21,6 +21,19 @@ _RUN = 32
 _CENTRING = 0.05
 
 
+def own_and_halos(
+    tree: Tree, places: Floats, observed: Flags, layers: Ints | None, leaves: Ints, halo: int
+) -> list[Ints]:
+    """`own_and_halo` for each layer, whose share of the halo is never so small as to miss it."""
+    if layers is None or not observed.any():
+        return own_and_halo(tree, places, observed, leaves, halo)
+    counts, found = np.bincount(layers[observed]), []
+    for layer in np.flatnonzero(counts):
+        size = int(max(halo * counts[layer] // counts.sum(), halo // 3))
+        found.append(own_and_halo(tree, places, observed & (layers == layer), leaves, size))
+    return list(map(np.concatenate, zip(*found, strict=True)))
+
+
 def own_and_halo(
     tree: Tree, places: Floats, observed: Flags, leaves: Ints, halo: int
 ) -> list[Ints]:

@@ -13,7 +13,7 @@ from hpipe.engine.downward import downward_pass, factors_in, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
-from hpipe.engine.halos import own_and_halo
+from hpipe.engine.halos import own_and_halos
 from hpipe.engine.kernel.contraction import Slopes, zero_slopes
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.kernel.translation import is_stationary, prior_variance
@@ -105,6 +105,8 @@ class TreeProblem:
     #: The points in planning coordinates, and the size of each leaf's halo.
     places: Floats
     halo: int
+    #: Each point's layer, if there are several.
+    layers: Ints | None = None
 
     def message(self, full_rows: int, latent: bool = False) -> tuple[Message, Floats, float]:
         """Return the part's message, and its own shares of YᵀK⁻¹Y and log det K.
@@ -305,7 +307,7 @@ class TreeProblem:
     def with_halos(self, leaves: Ints) -> tuple[Tree, Ints]:
         """Return the tree in which these leaves own their halos too, and its points' rows."""
         observed, nodes = np.isfinite(self.data.noise), self.tree.nodes.copy()
-        fronts = own_and_halo(self.tree, self.places, observed, leaves, self.halo)
+        fronts = own_and_halos(self.tree, self.places, observed, self.layers, leaves, self.halo)
         sizes = np.array([len(front) for front in fronts], dtype=np.int64)
         nodes["n_own"][leaves], nodes["own"][leaves] = (
             sizes,

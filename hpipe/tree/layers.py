@@ -19,7 +19,7 @@ from hpipe.tree.separators import outside, reaches, separate
 #: A layer is sparse in a cell if another has more than so many times its sites there.
 _SPARSE = 4
 #: A cell is given at least so many points of each layer from around it.
-_AROUND = 24
+_AROUND = 16
 #: The columns of a point's marks: the site that it is (or -1), the layer that it screens, and the
 #: layer whose value it has.
 SITE, LAYER, LIKE = range(3)

@@ -112,7 +112,9 @@ class Posed:
         sited = self.part.counts > 0
         tree, header = self.part.tree, self.header
         places = header.shape.planned(tree.points)
-        return TreeProblem(tree, self.kernel, self.data, self.children, sited, places, header.halo)
+        layers = header.geometry.kinds.layers[self.local.kinds] if self.kernel.kinds > 1 else None
+        halos = (places, header.halo, layers)
+        return TreeProblem(tree, self.kernel, self.data, self.children, sited, *halos)
 
     @property
     def ids(self) -> Ints:
