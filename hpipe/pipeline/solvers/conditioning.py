@@ -12,7 +12,7 @@ from hpipe.pipeline.memory import MOST_REPLICATES
 from hpipe.pipeline.solvers.folds import Fold
 from hpipe.pipeline.solvers.hodlr import HodlrSolver
 from hpipe.pipeline.solvers.interface import Solver
-from hpipe.pipeline.solvers.laplace.newton import find_mode
+from hpipe.pipeline.solvers.laplace.newton import Goal, find_mode
 from hpipe.pipeline.solvers.laplace.rims import with_rims
 from hpipe.pipeline.solvers.laplace.steps import Passes
 from hpipe.pipeline.solvers.problems import Pass
@@ -56,7 +56,7 @@ def condition(
     mode = None
     if model._law:
         passes = family_passes(store, model, hidden)
-        mode = find_mode(passes, reml=True, variances=False)[0].mode
+        mode = find_mode(passes, Goal.MODE, reml=True)[0].mode
         mode = with_rims(passes, mode) if mode and not latent else mode
     return add_upward(_walks(graph, store, model, tag, latent, hidden, keeping, mode))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from hpipe.model.mean import Solution
 from hpipe.model.parameters.tree import Gradient
 from hpipe.pipeline.solvers.laplace.gradient import gradient_at
-from hpipe.pipeline.solvers.laplace.newton import Summit, find_mode
+from hpipe.pipeline.solvers.laplace.newton import Goal, Summit, find_mode
 from hpipe.pipeline.solvers.laplace.steps import Passes
 from hpipe.pipeline.solvers.objective import Objective
 
@@ -20,9 +20,8 @@ class Laplace:
         self, passes: Passes, objective: Objective, gradient: bool
     ) -> tuple[Solution, Gradient]:
         kind = (type(passes.each[0][1].model._law), passes.design.width, objective.reml)
-        summit, solution = find_mode(
-            passes, reml=objective.reml, variances=gradient, last=self._last.get(kind)
-        )
+        goal = Goal.GRADIENT if gradient else Goal.VALUE
+        summit, solution = find_mode(passes, goal, objective.reml, self._last.get(kind))
         self._last = {kind: summit}
         assert summit.mode
         return solution, gradient_at(passes, summit.mode, solution, objective) if gradient else {}

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import enum
 import math
 from dataclasses import dataclass
 
@@ -34,6 +35,8 @@ _MOST_STEPS, _MOST_WARM_STEPS = 400, 15
 _SHORT = 0.03
 #: The tilt is first worked out once a step has moved each η by about this many of its own sds.
 _NEAR = 0.05
+#: The error for each site that a value of large data may have. Small data are held far closer.
+_VALUE_ERROR = 2e-7
 
 
 def tolerance_for(passes: Passes) -> float:
@@ -58,10 +61,19 @@ class Summit:
         return Summit(None, np.zeros(width), np.zeros((width, width)))
 
 
+class Goal(enum.Enum):
+    """What a search is for."""
+
+    MODE = enum.auto()
+    VALUE = enum.auto()
+    #: The mode, with the variances in its tables.
+    GRADIENT = enum.auto()
+
+
 def find_mode(
-    passes: Passes, *, reml: bool, variances: bool, last: Summit | None = None
+    passes: Passes, goal: Goal, reml: bool, last: Summit | None = None
 ) -> tuple[Summit, Solution]:
-    """Return the mode, with `variances` in its tables if they are wanted, and the likelihood.
+    """Return the mode and the likelihood.
 
     A family that may have several modes always begins at its own start, so that the answer never
     depends on the `last`.
@@ -70,18 +82,23 @@ def find_mode(
     assert law
     if last and law.concave:
         with contextlib.suppress(NumericalError, DataError):
-            return _Search(passes, dataclasses.replace(last), reml, variances).run(_MOST_WARM_STEPS)
-    return _Search(passes, Summit.cold(passes.design.width), reml, variances).run(_MOST_STEPS)
+            return _Search(passes, dataclasses.replace(last), goal, reml).run(_MOST_WARM_STEPS)
+    return _Search(passes, Summit.cold(passes.design.width), goal, reml).run(_MOST_STEPS)
 
 
 class _Search:
-    def __init__(self, passes: Passes, at: Summit, reml: bool, variances: bool) -> None:
-        self.passes, self.at, self.reml, self.variances = passes, at, reml, variances
+    def __init__(self, passes: Passes, at: Summit, goal: Goal, reml: bool) -> None:
+        self.passes, self.at, self.reml, self.variances = passes, at, reml, goal is Goal.GRADIENT
         self.model: Model = passes.each[0][1].model
-        self.tolerance = tolerance_for(passes)
+        self.tolerance, self.is_warm = tolerance_for(passes), at.mode is not None
+        #: A value from a cold start may end once it is within this, to second order in the step.
+        self.enough = 0.0
+        if goal is Goal.VALUE and not self.is_warm and self.model._law and self.model._law.concave:
+            sites = passes.each[0][0].manifest.n_sites
+            self.enough = _VALUE_ERROR * sites * min(sites / 5e4, 1.0) ** 3
         #: Whether the tilt is still to be followed. A value alone is flat in it.
         self.tilting = not reml and passes.design.width > 0
-        self.slack = self.tolerance if variances else 0.3 * math.sqrt(self.tolerance)
+        self.slack = self.tolerance if self.variances else 0.3 * math.sqrt(self.tolerance)
         #: The lengths of the steps so far.
         self.lengths: list[float] = []
         #: The coefficients and the tilt at the last step that found one, and that step's length.
@@ -89,13 +106,8 @@ class _Search:
 
     def run(self, most: int) -> tuple[Summit, Solution]:
         at, constant, count = self.at, 0.0, 1.0
-        is_warm = at.mode is not None
         for number in range(most):
-            near = bool(self.lengths) and (
-                is_warm or self._expected() < _NEAR**2 * math.sqrt(count)
-            )
-            last = self.variances and self._expected() < 30 * self.tolerance
-            wanted = Wanted(not number, last or (near and self.tilting), self.reml)
+            wanted = Wanted(not number, self._wants_variances(count), self.reml)
             before = at.mode.coefficients if at.mode else None
             at.mode, solution, progress = take_step(self.passes, at.mode, at.tilt, wanted)
             before = solution.coefficients if before is None else before
@@ -105,21 +117,25 @@ class _Search:
             if number and self._overshot(progress, before):
                 self._shorten(before)
                 continue
+            pull = solution.factor.T @ (progress.tilt - at.tilt) * self.tilting
+            if wanted.variances and progress.doubt + pull @ pull < self.enough:
+                return at, _likelihood(solution, progress, constant + pull @ pull / 2)
             if self.tilting and wanted.variances and self._follow(solution, progress, before):
                 continue
             known = wanted.variances or not (self.variances or self.tilting)
             if known and has_settled(self.lengths, self.tolerance, self.model):
-                beyond = (
-                    progress.fits[1]
-                    + constant
-                    + (count * math.log(2 * math.pi) - progress.logdet) / 2
-                )
-                square = float(progress.squares[1])
-                return at, dataclasses.replace(solution, square=square, beyond=float(beyond))
+                return at, _likelihood(solution, progress, constant)
         raise NumericalError(
             f"The mode of the latent field was not found in {most} steps. Give the model a smaller "
             "variance or a nugget, and check that its mean is on the latent scale."
         )
+
+    def _wants_variances(self, count: float) -> bool:
+        """They make a step half as dear again, so they wait until it may be the last."""
+        expected = self._expected()
+        near = bool(self.lengths) and (self.is_warm or expected < _NEAR**2 * math.sqrt(count))
+        last = self.variances and expected < 30 * self.tolerance
+        return last or (near and self.tilting) or self.tolerance < expected < math.sqrt(self.enough)
 
     def _expected(self) -> float:
         """Return about how long the next step will be, if the last two tell."""
@@ -186,6 +202,13 @@ class _Search:
         at.tilt = at.tilt + white.T @ step
         at.mode = Mode(at.mode.place, solution.coefficients + shift, shift=shift)
         return True
+
+
+def _likelihood(solution: Solution, progress: Progress, constant: float) -> Solution:
+    """Put Laplace's terms in the place of the pseudo-data's."""
+    gaussian = solution.count * math.log(2 * math.pi)
+    beyond = progress.fits[1] + constant + (gaussian - progress.logdet) / 2
+    return dataclasses.replace(solution, square=float(progress.squares[1]), beyond=float(beyond))
 
 
 def has_settled(lengths: list[float], tolerance: float, model: Model) -> bool:

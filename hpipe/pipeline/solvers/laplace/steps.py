@@ -72,6 +72,8 @@ class Progress(NamedTuple):
     squares: Floats
     #: Σ W (the change in η)².
     moved: float
+    #: With the variances: about the most by which the likelihood could still change.
+    doubt: float
     constant: float
     #: Σ log W before the step, plus what the step adds to that and to log det(K + 1/W).
     logdet: float
@@ -166,6 +168,7 @@ def _step(
     progress = Progress(
         *terms,
         moved=float(curvature[own] @ step[own] ** 2),
+        doubt=float((curvature * step**2 * (np.abs(variance) / 2 + step**2 / 8))[own].sum()),
         constant=float(np.sum(constant)),
         logdet=float((np.log(curvature) + variance * change * step)[own].sum()),
         tilt=-(variance * change)[own] @ moves[own] / 2,
