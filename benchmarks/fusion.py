@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -75,19 +76,23 @@ def aerosol() -> None:
         rioxarray.open_rasterio(folder / f"MOD04_{size}_A2017042.tif", masked=True)[0].rename("aod")
         for size in ("3K", "L2")
     )
-    blocks, errors = np.ix_(*(np.arange(n) // 10 for n in fine.shape)), {"alone": [], "fused": []}
-    folds = np.random.default_rng(0).integers(5, size=(8, 8))[blocks]
+    blocks = np.ix_(*(np.arange(n) // 10 for n in fine.shape))
+    folds, errors = np.random.default_rng(0).integers(5, size=(8, 8))[blocks], defaultdict(list)
     for fold in range(5):
-        seen = fine.where(folds != fold)
-        for name, source in (("alone", seen), ("fused", {"fine": seen, "coarse": coarse})):
-            obs = hpipe.prepare(source, footprint="cell")
-            kriged = hpipe.krige(hpipe.fit(hpipe.Model(hpipe.Matern()), obs).model, obs, fine)
-            errors[name].append((kriged.prediction - fine).values[folds == fold])
-    rmse = {
-        name: float(np.sqrt(np.nanmean(np.concatenate(each) ** 2))) for name, each in errors.items()
-    }
+        both, kernel = {"fine": fine.where(folds != fold), "coarse": coarse}, hpipe.Exponential()
+        for name, source, variable, its in (
+            ("alone", both["fine"], None, kernel),
+            ("instruments", both, None, kernel),
+            ("variables", both, "source", hpipe.Coregional(kernel)),
+        ):
+            obs = hpipe.prepare(source, footprint="cell", variable=variable)
+            kriged = hpipe.krige(hpipe.fit(hpipe.Model(its), obs).model, obs, fine).prediction
+            kriged = kriged.isel(variable=0, missing_dims="ignore")
+            errors[name].append((kriged - fine).values[folds == fold])
+    rmse = {name: np.nanmean(np.concatenate(each) ** 2) ** 0.5 for name, each in errors.items()}
     print(rmse)
-    at_most("RMSE / that of the fine grid alone", rmse["fused"] / rmse["alone"], 1)
+    for name in ("instruments", "variables"):
+        at_most(f"as {name}: RMSE / that of the fine grid alone", rmse[name] / rmse["alone"], 1)
 
 
 def satellite(side: int = 1448, buoys: int = 2000, bias: float = 0.3) -> None:
