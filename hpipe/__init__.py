@@ -25,9 +25,10 @@ if TYPE_CHECKING:
     from hpipe.inference.fitting.summary import Fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
     from hpipe.model.families.choice import Family, Transform
-    from hpipe.model.kernels.coupled import Coregional, MultiMatern
+    from hpipe.model.kernels.coupled import Coregional
     from hpipe.model.kernels.direct import Custom
     from hpipe.model.kernels.lowrank import FIC, Basis
+    from hpipe.model.kernels.multi_matern import MultiMatern
     from hpipe.model.kernels.spacetime import Gneiting, Periodic, QuasiPeriodic
     from hpipe.model.kernels.stationary import (
         Exponential,

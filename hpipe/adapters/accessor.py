@@ -70,6 +70,8 @@ class Accessor:
         obs = self.prepare(**options)
         with _naming_time_as_an_axis(obs):
             result = fill(completed(model or Model(Matern()), obs), obs, within=within)
+        if store_of(obs).manifest.header.tags:  # the values are for one trial, or one variable
+            return result
         kriged, sd = result["filled"].variable, result["sd"].variable
 
         # The store lacks the sites' means, and values that it dropped, such as copies of a pole.

@@ -18,7 +18,8 @@ import hpipe
 from hpipe import limits
 from hpipe.errors import HpipeError, StoreError, choices
 from hpipe.files import local_path, parse_json, replacing, write_text
-from hpipe.model.model import Model, to_document
+from hpipe.model.documents import to_document
+from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.keys import key_of, plain_targets
 from hpipe.pipeline.observations import Observations, store_of

@@ -18,7 +18,8 @@ from hpipe.files import check_version, local_path, parse_toml, read_text
 from hpipe.inference.bayes.priors import check_prior
 from hpipe.inference.checks.hold_outs import check_hold_out
 from hpipe.model.checks import positive, seed_of
-from hpipe.model.model import Model, from_document
+from hpipe.model.documents import from_document
+from hpipe.model.model import Model
 from hpipe.pipeline.predict.summaries import asked_levels
 from hpipe.tree import methods
 from hpipe.writers.formats import FORMATS

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
-from hpipe.engine.downward import downward_pass, factors_in, paths_to
+from hpipe.engine.downward import factors_in, paths_to
 from hpipe.engine.draws import draw_from_posterior, draw_from_prior
 from hpipe.engine.front import Data
 from hpipe.engine.gradient import gradient_pass
 from hpipe.engine.halos import own_and_halos
 from hpipe.engine.kernel.contraction import Slopes, zero_slopes
-from hpipe.engine.kernel.covariance import Covariance
-from hpipe.engine.kernel.translation import is_stationary, prior_variance
+from hpipe.engine.kernel.translation import prior_variance
 from hpipe.engine.layout import (
-    LOAD,
-    MEAN,
-    MESSAGE,
     PIVOT,
     POINTS,
     ROOT,
@@ -33,75 +28,21 @@ from hpipe.engine.layout import (
     posterior_room,
     work_for,
 )
+from hpipe.engine.messages import Factors, Keeper, Message, Posterior, singular
 from hpipe.engine.omissions import change_at_root
 from hpipe.engine.precisions import precisions_pass
 from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.engine.primitives.workspace import aligned
 from hpipe.engine.repeats import gram_of
-from hpipe.engine.upward import upward_pass
-from hpipe.errors import NumericalError
+from hpipe.engine.walks import Walks, message_of
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree, locate
-
-#: Returns the factors that the upward pass kept, or nothing if they are to be found again.
-Factors = Callable[[], Sequence[Floats]]
-
-
-def singular(kernel: Covariance) -> NumericalError:
-    """Return the error of a failed factorization, unless a kernel's own function failed first."""
-    own = " A Custom kernel must also be positive definite." * bool(answer_of(kernel.handle))
-    return NumericalError(
-        "The covariance matrix is singular to working precision: some sites are too close together "
-        "for so smooth a kernel and so small a nugget. Give a nugget of at least 1e-8 times the "
-        f"variance, a shorter range, or a rougher kernel.{own}"
-    )
-
-
-class Message(NamedTuple):
-    """What a subtree's data say of its given points."""
-
-    #: The upper triangle of J over the given points; below the diagonal is scratch.
-    precision: Floats
-    #: h over the given points: (b, columns).
-    load: Floats
-
-    def mixed(self, mixing: Floats) -> Message:
-        """Return the message that these combinations of the columns would have sent."""
-        return Message(self.precision, self.load @ mixing)
-
-
-class Posterior(NamedTuple):
-    """The law of the field less the data at a subtree's given points."""
-
-    mean: Floats
-    covariance: Floats
-
-
-class Keeper(Protocol):
-    """Takes copies of a part's factors, which last only until the next call."""
-
-    def inner(self, index: int, pivot: Floats) -> None:
-        """Take an inner node's [C, W]."""
-
-    def leaf(
-        self, index: int, points: Floats, white: Floats, upper: Floats, root: Floats, spread: Floats
-    ) -> None:
-        """Take what `condition_leaf` leaves, and the posterior covariance of the given points."""
 
 
 @dataclass(frozen=True)
-class TreeProblem:
-    """A part of the tree. `children` are the messages of its open nodes, in order.
+class TreeProblem(Walks):
+    """The methods that every solver has are described in `pipeline/solvers/interface.py`."""
 
-    The methods that every solver has are described in `pipeline/solvers/interface.py`.
-    """
-
-    tree: Tree
-    kernel: Covariance
-    data: Data
-    children: Sequence[Message]
-    #: Which points are sites, and not landmarks.
-    sited: Flags
     #: The points in planning coordinates, and the size of each leaf's halo.
     places: Floats
     halo: int
@@ -117,7 +58,7 @@ class TreeProblem:
         work, gram, logdet = self._upward(
             Purpose.FUNCTIONALS if latent else Purpose.LIKELIHOOD, full_rows
         )
-        return _message_of(work), gram, logdet
+        return message_of(work), gram, logdet
 
     def messages_without(
         self, missing: Flags, columns: list[Ints], p: int
@@ -127,7 +68,7 @@ class TreeProblem:
         Each pattern has its own columns, p regressors first, and all regressors lead the data's.
         """
         work, gram, logdet = self._upward(Purpose.OMISSIONS, p * len(columns))
-        (precision, load), width = _message_of(work), max(map(len, columns))
+        (precision, load), width = message_of(work), max(map(len, columns))
         padded = np.array([np.resize(own, width) for own in columns])
         change = change_at_root(
             self.tree, work, missing, padded, self.data.noise, self.kernel.jitter
@@ -143,7 +84,7 @@ class TreeProblem:
     def averages(self, forces: Floats, first: int) -> tuple[Message, Floats, Floats]:
         work, gram, _ = self._upward(Purpose.FUNCTIONALS, first, forces)
         kriged = gram[:first, first:] + self.data.columns[:, :first].T @ forces[:, first:]
-        return _message_of(work), kriged, -gram[first, first:]
+        return message_of(work), kriged, -gram[first, first:]
 
     def message_and_work(
         self, full_rows: int, may_keep: Callable[[int], bool]
@@ -158,7 +99,7 @@ class TreeProblem:
             return *self.message(full_rows), None
         own = Work(aligned(length), places)
         work, gram, logdet = self._upward(Purpose.PRECISIONS, full_rows, work=own)
-        return _message_of(work), gram, logdet, work
+        return message_of(work), gram, logdet, work
 
     def precisions(
         self, given: Posterior | None, work: Work | None = None, *, diagonal: bool = True
@@ -190,7 +131,7 @@ class TreeProblem:
     def message_and_factors(self, full_rows: int) -> tuple[Message, Floats, float, list[Floats]]:
         """Return what `message` does, and the factors that spare `predict` this pass."""
         work, gram, logdet = self._upward(Purpose.POSTERIOR, full_rows)
-        return _message_of(work), gram, logdet, [one.copy() for one in factors_in(work)]
+        return message_of(work), gram, logdet, [one.copy() for one in factors_in(work)]
 
     def predict(
         self, given: Posterior | None, places: Floats, scaled: Floats, factors: Factors = tuple
@@ -235,75 +176,6 @@ class TreeProblem:
         spare = np.zeros((self.tree.nodes["n_given"].max(), field.shape[1]))
         draw_from_posterior(self.tree, work, np.array(mixing, order="C"), spare, field)
 
-    @property
-    def _columns(self) -> int:
-        return int(self.data.columns.shape[1])
-
-    @property
-    def _is_dense(self) -> bool:
-        """Whether the whole tree is one leaf, which needs no posterior."""
-        return len(self.tree.nodes) == 1 and not self.tree.n_given
-
-    def _twins(self, wanted: bool) -> Ints:
-        """Translates share their factors, if all their sites are observed with the least noise."""
-        nodes, noise = np.arange(len(self.tree.nodes)), self.data.noise
-        kinds = self.tree.nodes["twin"]
-        if not wanted or not is_stationary(self.kernel) or (kinds == nodes).all():
-            return nodes
-        even = self.tree.total_under(self.sited & (noise != noise.min())) == 0
-        last = np.zeros_like(nodes)
-        np.maximum.at(last, kinds[even], nodes[even])
-        return np.where(even, last[kinds], nodes)
-
-    def _work(self, purpose: Purpose, columns: int, twins: Ints) -> Work:
-        return work_for(self.tree, purpose, self.data.scaled.shape[1], columns, twins)
-
-    def _upward(
-        self,
-        purpose: Purpose,
-        full_rows: int,
-        forces: Floats | None = None,
-        work: Work | None = None,
-    ) -> tuple[Work, Floats, float]:
-        twins = self._twins(True)
-        work = work or self._work(purpose, self._columns, twins)
-        for node, child in enumerate(self.children, start=1):
-            work.get(node, MESSAGE)[:] = child.precision
-            work.get(node, LOAD)[:] = child.load
-        logdets, gram = np.zeros(len(twins)), np.zeros((full_rows + 1, self._columns))
-        forces = np.zeros((0, 0)) if forces is None else forces
-        if purpose is Purpose.LIKELIHOOD and not self.children:
-            twins = np.where(self.tree.total_under(np.isfinite(self.data.noise)) > 0, twins, -1)
-        upward_pass(self.tree, self.kernel, self.data, forces, work, twins, logdets, gram)
-        if not np.isfinite(logdets).all():
-            raise singular(self.kernel)
-        return work, gram, float(logdets.sum())
-
-    def _start_downward(
-        self, purpose: Purpose, given: Posterior | None, factors: Sequence[Floats] = ()
-    ) -> Work:
-        if factors:
-            work = self._work(purpose, self._columns, self._twins(True))
-            for stretch, factor in zip(factors_in(work), factors, strict=True):
-                stretch[:] = factor
-        else:
-            work = self._upward(purpose, 0)[0]
-        self._give(work, given)
-        return work
-
-    def _give(self, work: Work, given: Posterior | None) -> None:
-        if given is not None and (b := self.tree.n_given):
-            work.get(0, MEAN)[-b:] = given.mean
-            if given.covariance.size:
-                work.get(0, SPREAD)[-b:, -b:] = given.covariance
-
-    def _downward(self, given: Posterior | None) -> tuple[Work, Work]:
-        """Return the posterior at each leaf's and open node's given points, and the workspace."""
-        work = self._start_downward(Purpose.POSTERIOR, given)
-        kept = posterior_room(self.tree, self._columns, (LEAF, OPEN))
-        downward_pass(self.tree, work, kept)
-        return kept, work
-
     def with_halos(self, leaves: Ints) -> tuple[Tree, Ints]:
         """Return the tree in which these leaves own their halos too, and its points' rows."""
         observed, nodes = np.isfinite(self.data.noise), self.tree.nodes.copy()
@@ -324,11 +196,3 @@ class TreeProblem:
             return tree, data, work_for(tree, Purpose.PREDICTION, axes, self._columns, alone)
         places, length = lay_out(tree, Purpose.PREDICTION, axes, self._columns, alone)
         return tree, data, Work(aligned(length), places)  # the workspace holds the posterior
-
-    def _handed_down(self, kept: Work) -> list[Posterior]:
-        opened = np.flatnonzero(self.tree.nodes["kind"] == OPEN).tolist()
-        return [Posterior(kept.get(i, MEAN).copy(), kept.get(i, SPREAD).copy()) for i in opened]
-
-
-def _message_of(work: Work) -> Message:
-    return Message(work.get(0, MESSAGE).copy(), work.get(0, LOAD).copy())

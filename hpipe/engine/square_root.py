@@ -23,8 +23,9 @@ from scipy.linalg import lapack, qr, solve_triangular
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.kernel.covariance import block_between
+from hpipe.engine.messages import singular
 from hpipe.engine.primitives.factors import INVERSE, PLAIN, TRANSPOSED, Stretch, root_of_update
-from hpipe.engine.problem import TreeProblem, singular
+from hpipe.engine.problem import TreeProblem
 from hpipe.tree.tree import LEAF, OPEN
 
 

@@ -12,8 +12,8 @@ from hpipe.arrays import Floats, Ints
 from hpipe.engine.front import NOISE_FLOOR, Data
 from hpipe.engine.kernel.covariance import Covariance, block_between
 from hpipe.engine.kernel.translation import prior_variance
+from hpipe.engine.messages import Factors, Message, Posterior
 from hpipe.engine.primitives.factors import INVERSE
-from hpipe.engine.problem import Factors, Message, Posterior
 from hpipe.hodlr.conditioning import condition
 from hpipe.hodlr.general import Inverse
 from hpipe.hodlr.matrix import Matrix, Source, matrix_of, projected_bytes, projected_rank

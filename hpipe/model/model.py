@@ -1,13 +1,11 @@
-"""The model: a kernel, a nugget and a mean, and its JSON file."""
+"""The model: a kernel, a nugget and a mean, with any family or transform."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import json
 import operator
 import os
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -15,24 +13,20 @@ from typing import Any
 import numpy as np
 
 from hpipe import markup
-from hpipe.errors import HpipeError, ModelError, StoreError, choices
-from hpipe.files import check_version, local_path, parse_json, read_text, write_text
+from hpipe.errors import ModelError, choices
 from hpipe.model import nuggets
 from hpipe.model.axes import subspace, time_axis
 from hpipe.model.checks import finite, positive
 from hpipe.model.combinations import check_combination, check_coupled
-from hpipe.model.families import choice
 from hpipe.model.families.choice import GAUSSIAN, Choice, Family, Transform
-from hpipe.model.families.law import FAMILIES, Law
-from hpipe.model.families.links import TRANSFORMS, Link
+from hpipe.model.families.law import Law
+from hpipe.model.families.links import Link
 from hpipe.model.geometry import Geometry
-from hpipe.model.kernels.coupled import Coregional
-from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel
-from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.parameters import entries
-from hpipe.model.parameters.kinds import COEFFICIENTS, CORRELATIONS, NUGGET, Kind
-from hpipe.model.parameters.names import field_in, name_of, paths_by_name
-from hpipe.model.parameters.tree import Field, Node, Parameters, declared, parameter
+from hpipe.model.parameters.kinds import COEFFICIENTS, NUGGET
+from hpipe.model.parameters.names import name_of, paths_by_name
+from hpipe.model.parameters.tree import Field, Node, Parameters, parameter
 from hpipe.model.varying.variations import (
     Variation,
     VaryingParameters,
@@ -40,9 +34,8 @@ from hpipe.model.varying.variations import (
     unfitted,
     variations_of,
 )
-from hpipe.model.varying.varying import as_varying, slopes_in, written
+from hpipe.model.varying.varying import as_varying, slopes_in
 
-FORMAT, VERSION = "hpipe-model", 3
 MEANS = ("constant", "linear")
 
 
@@ -185,30 +178,16 @@ class Model(Node):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as JSON. To replace anything but a model takes `overwrite=True`."""
-        target = local_path(path)
-        if target.is_file() and target.stat().st_size and not overwrite:
-            try:
-                Model.load(target)
-            except HpipeError:
-                raise StoreError(
-                    f"{path} exists and is not a model. Choose another path, or pass "
-                    f"overwrite=True."
-                ) from None
-        write_text(target, json.dumps(to_document(self), indent=2) + "\n")
+        from hpipe.model import documents  # which builds models
+
+        documents.save(self, path, overwrite)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> Model:
         """Read a model that `save` wrote, or one written by hand in the same form."""
-        try:
-            text = read_text(path, "the model file")
-            return from_document(parse_json(text, object_pairs_hook=_without_repeats))
-        except json.JSONDecodeError as error:
-            raise ModelError(
-                f"{path} is not JSON: {error.msg} (line {error.lineno}). Mend that line, or "
-                "write the file with Model.save or `hpipe fit`."
-            ) from None
-        except ModelError as error:
-            raise ModelError(f"{path}: {error}") from None
+        from hpipe.model import documents
+
+        return documents.load(path)
 
 
 def _periods(given: Any) -> tuple[float, ...]:
@@ -225,13 +204,6 @@ def cycle_column(model: Model, geometry: Geometry) -> int:
         return 0
     axis = time_axis(geometry, "cycles", "Rename the axis, or give the waves as covariates.")
     return subspace(geometry, [axis]).columns[0]
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    for key, count in Counter(key for key, _ in pairs).items():
-        if count > 1:
-            raise ModelError(f"The key {key!r} is given twice. Keep one.")
-    return dict(pairs)
 
 
 def check_model(model: object) -> None:
@@ -267,63 +239,3 @@ def require_fields(model: Model) -> None:
             f"The model is incomplete: it does not say how {' and '.join(left)} "
             f"var{'ies' if len(left) == 1 else 'y'}. Estimate that with fit, and use its .model."
         )
-
-
-def kinds_called(name: str) -> list[Kind]:
-    """Return what a parameter of this name can be, in any model that a file can hold."""
-    tables = map(
-        declared, (Model, *NAMED_KERNELS.values(), *FAMILIES.values(), *TRANSFORMS.values())
-    )
-    found = [table[field_in(name)] for table in tables if field_in(name) in table]
-    return found + [CORRELATIONS] * field_in(name).endswith("correlation")
-
-
-def can_be_saved(model: Model) -> bool:
-    return all(factor._name for term in model.kernel.terms for factor in term._factors)
-
-
-def to_document(model: Model) -> dict[str, Any]:
-    """Return the model as plain JSON values, in the oldest version that can hold it."""
-    if not can_be_saved(model):
-        raise ModelError(
-            "A Custom or Basis kernel is Python code, so it cannot be saved or key a stored "
-            "result. Keep its parameters, such as fit.estimates, and build it again."
-        )
-    terms = list(map(table_of, model.kernel.terms))
-    body: dict[str, Any] = {
-        "kernel": terms,
-        "nugget": entries.written(written(model.nugget)),
-        "mean": model.mean,
-    }
-    if model.nugget_correlation is not None:
-        body[nuggets.CORRELATION] = entries.written(model.nugget_correlation)
-    if model.log_sd:
-        body["log_sd"] = dict(model.log_sd)
-    if model.cycles:
-        body["cycles"] = list(model.cycles)
-    body |= {name: choice.written(getattr(model, name)) for name in model._choices}
-    varies = model._levels is not model
-    is_new = model.cycles or varies or any(map(needs_version_2, model.kernel.terms))
-    several = entries.is_several(model.nugget) or any(
-        isinstance(one, Coregional) for one in model.kernel.terms
-    )
-    return {
-        "format": FORMAT,
-        "version": 3 if model._choices or several else 2 if is_new else 1,
-        **body,
-    }
-
-
-def from_document(document: Any) -> Model:
-    """Return the model that a JSON or TOML table describes."""
-    if not isinstance(document, Mapping) or document.get("format", FORMAT) != FORMAT:
-        raise ModelError("This is not an hpipe model. Write one with Model.save or `hpipe fit`.")
-    check_version(document, VERSION, "model")
-    body = {
-        key: value for key, value in document.items() if key not in ("format", "version", "fit")
-    }
-    check_keys(body, Model, "the model")
-    listed = body.pop("kernel", None)
-    if not listed:
-        raise ModelError(f"The model has no kernel. Add one. {choices('', NAMED_KERNELS)}")
-    return Model(kernel_from(listed), **body)

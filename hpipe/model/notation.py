@@ -11,8 +11,9 @@ from typing import Any
 
 from hpipe.errors import ModelError, choices
 from hpipe.model.kernels import spacetime
-from hpipe.model.kernels.coupled import Coregional, MultiMatern
+from hpipe.model.kernels.coupled import Coregional
 from hpipe.model.kernels.lowrank import FIC
+from hpipe.model.kernels.multi_matern import MultiMatern
 from hpipe.model.kernels.terms import NAMED_KERNELS, Kernel, Product, Term
 from hpipe.model.parameters import entries
 from hpipe.model.varying.varying import written

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hpipe.model.model import Model, to_document
+from hpipe.model.documents import to_document
+from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Block, Reading, add_blocks, tiles_for
 from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.readers.sites import Sites

@@ -16,10 +16,11 @@ from hpipe.arrays import Floats
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.kernel.translation import covariance_of
 from hpipe.errors import DataError
+from hpipe.model.documents import to_document
 from hpipe.model.kernels.lowrank import LowRank
 from hpipe.model.kernels.terms import Kernel
 from hpipe.model.mean import Design, Solution
-from hpipe.model.model import Model, to_document
+from hpipe.model.model import Model
 from hpipe.pipeline.solvers.local import Local, kernel_of
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import design_for

@@ -12,7 +12,8 @@ from hpipe.arrays import Floats
 from hpipe.engine.primitives.callback import answer_of
 from hpipe.errors import DataError
 from hpipe.jit import unchecked
-from hpipe.model.model import Model, from_document
+from hpipe.model.documents import from_document
+from hpipe.model.model import Model
 from hpipe.queries import archive
 from hpipe.queries.algebra.frame import Frame, Query
 from hpipe.queries.algebra.leaves import Leaves, query_leaves, room_for

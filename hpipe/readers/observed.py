@@ -19,12 +19,7 @@ from hpipe.readers.conventions.labels import as_label, labels_of, with_plain_typ
 from hpipe.readers.conventions.measures import as_numbers, in_measure, measure_of, mended_dates
 from hpipe.readers.conventions.selection import select
 from hpipe.readers.coordinates import (
-    FLAT,
-    GLOBE,
-    is_time,
     named,
-    pair_among,
-    plays,
     usual_coordinates,
 )
 from hpipe.readers.files import as_dataset, is_paths
@@ -34,7 +29,8 @@ from hpipe.readers.reference import described_pair, referenced
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites
 from hpipe.readers.tagging import with_known
-from hpipe.readers.variables import check_names, spread
+from hpipe.readers.values import chosen_values
+from hpipe.readers.variables import check_names
 
 
 def read_observed(
@@ -82,7 +78,7 @@ def read_observed(
         named(dataset, name, "a selection") for name in selection or () if _has(dataset, name)
     ]
     used = [*extras, *errors, *chosen, *([along] if along else [])]
-    dataset, columns = _variables(dataset, wanted, variable, names, used, order)
+    dataset, columns = chosen_values(dataset, wanted, variable, names, used, order)
     value, *others = columns.values()
     dataset, system = referenced(dataset, value, crs)
 
@@ -153,32 +149,6 @@ def read_observed(
     return with_terms(sites, terms, missing)
 
 
-def _variables(
-    dataset: xr.Dataset,
-    wanted: list[Any],
-    variable: str | None,
-    names: list[str],
-    used: list[str],
-    order: Mapping[str, str] | None,
-) -> tuple[xr.Dataset, dict[str, str]]:
-    """Return the dataset, and its name for each variable."""
-    if variable is None:
-        found = [_value_name(dataset, one, names, used) for one in wanted]
-        check_names(found)
-        return dataset, {name: name for name in found}
-    if len(wanted) > 1:
-        raise DataError("A long table has one column of values. Give that, or leave out variable.")
-    column = named(dataset, variable, "the variable")
-    value = _value_name(dataset, wanted[0], names, [*used, column])
-    if column in dataset[value].dims and dataset[value].ndim > 1:  # they lie along a dimension
-        each = {
-            str(one.item()): dataset[value].sel({column: one}, drop=True) for one in dataset[column]
-        }
-        check_names(list(each))
-        return dataset.drop_dims(column).assign(each), {name: name for name in each}
-    return spread(dataset, value, column, tuple(order or ()))
-
-
 def with_terms(sites: Sites, terms: tuple[Covariate, ...], missing: Sequence[float]) -> Sites:
     """Return the sites with an indicator for each class of these terms."""
     columns: dict[str, xr.Variable] = {}
@@ -221,35 +191,3 @@ def _term(name: str, variable: xr.Variable, missing: Sequence[float]) -> Covaria
     if not holds_classes(variable):
         return Covariate(name, measure_of(name, variable))
     return Covariate(name, classes=classes_in(name, masked(as_label(variable), missing)))
-
-
-def _value_name(dataset: xr.Dataset, value: str | None, names: list[str], used: list[str]) -> str:
-    if value is not None:
-        return named(dataset, value, "the value")
-    if len(dataset.data_vars) == 1:
-        return str(next(iter(dataset.data_vars)))
-    bounds = {one.attrs.get("bounds") for one in dataset.variables.values()}
-    numeric = [
-        str(name)
-        for name, one in dataset.data_vars.items()
-        if one.ndim and one.dtype.kind in "fiub" and name not in [*names, *used, *bounds]
-    ]
-    pairs = [
-        name for roles in (GLOBE, FLAT) for name in pair_among(dataset, dataset.variables, roles)
-    ]
-    is_placed = bool(names or pairs) or any(map(is_time, dataset.variables.values()))
-
-    def is_coordinate(name: str) -> bool:
-        """A variable called t, x or y is passed over only if the sites need it."""
-        one = dataset[name].variable
-        is_bare = len(name) == 1 and " since " not in str(one.attrs.get("units"))
-        if is_bare and name not in pairs and (is_placed or one.ndim > 1):
-            return False
-        return any(plays(role, name, one) for role in (*GLOBE, *FLAT, "time"))
-
-    free = [name for name in numeric if not is_coordinate(name)]
-    if len(numeric) == 1 or len(free) == 1:
-        return (free or numeric)[0]
-    raise DataError(
-        f"Say which variable holds the values, with value. {choices('', free or numeric)}"
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -39,7 +40,7 @@ def read_sources(source: Any, **options: Any) -> Sites:
     if len(source) < 2 or not all(isinstance(name, str) for name in source):
         raise DataError("A dict of sources needs two or more, each with a name. Give one as it is.")
     role = VARIABLE if options.pop(VARIABLE) == SOURCE else INSTRUMENT
-    each = {name: _one(name, source, options) for name in source}
+    each = _each(source, options)
     first = next(iter(each.values()))
     if role == INSTRUMENT:
         _check_units(each)
@@ -70,6 +71,27 @@ def read_sources(source: Any, **options: Any) -> Sites:
         **{name: name for name in (*shared, role)},  # type: ignore[arg-type]
     )
     return in_classes(merged, ())
+
+
+def _each(sources: Mapping[str, Any], options: dict[str, Any]) -> dict[str, Sites]:
+    """An error or a footprint that is named for all is taken by those sources that have it."""
+    named = [option for option in ("error", FOOTPRINT) if isinstance(options[option], str)]
+    subsets = [kept for n in range(len(named), -1, -1) for kept in itertools.combinations(named, n)]
+    found, taken, faults = {}, set[str](), []
+    for name in sources:
+        for kept in subsets:
+            try:
+                found[name] = _one(name, sources, options | dict.fromkeys(set(named) - set(kept)))
+            except DataError as fault:
+                faults.append(fault)
+                continue
+            taken |= set(kept)
+            break
+        else:
+            raise faults[-1]
+    if set(named) - taken:
+        raise faults[0]
+    return found
 
 
 def _one(name: str, sources: Mapping[str, Any], options: dict[str, Any]) -> Sites:

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose
 import hpipe
 from hpipe import Exponential, Gneiting, Matern, Model, Periodic
 from hpipe.cli.main import main
+from hpipe.model.documents import from_document, to_document
 from hpipe.model.geometry import Geometry
 from hpipe.model.kernels.evaluation import block_of, dominant_metric
-from hpipe.model.model import from_document, parameters_of, to_document
+from hpipe.model.model import parameters_of
 from tests import oracle
 from tests.named import parameters
 from tests.promises.answers import FORMATS

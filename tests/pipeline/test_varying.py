@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import hpipe
 from hpipe import Matern, Model, Varying
-from hpipe.model.model import parameters_of, to_document
+from hpipe.model.documents import to_document
+from hpipe.model.model import parameters_of
 from hpipe.model.varying.chart import Chart
 from hpipe.model.varying.lattice import Lattice, SmoothField
 from hpipe.model.varying.variations import varied

@@ -13,7 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from hpipe.arrays import Floats
 from hpipe.errors import ModelError, choices
-from hpipe.model.model import Model, kinds_called, parameters_of, require_fields
+from hpipe.model.documents import kinds_called
+from hpipe.model.model import Model, parameters_of, require_fields
 from hpipe.model.parameters.kinds import CORRELATIONS, POSITIVE, Kind, Law
 from hpipe.model.parameters.names import name_of, paths_by_name
 from hpipe.model.parameters.tree import Parameters, Path

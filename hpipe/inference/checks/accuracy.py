@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hpipe.arrays import Floats
-from hpipe.inference.checks.validation import leave_one_out
+from hpipe.inference.checks.leave_one_out import leave_one_out
 from hpipe.inference.fitting.pilot import sample_blocks
 from hpipe.model.mean import solve
 from hpipe.model.model import Model

@@ -9,9 +9,9 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.problem import Posterior
 from hpipe.errors import DataError
 from hpipe.inference.checks.hold_outs import dealing_for, folds_of_buckets, group_named
+from hpipe.inference.checks.leave_one_out import leave_one_out
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS
@@ -31,7 +31,6 @@ from hpipe.pipeline.predict.results import (
 from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.folds import Everywhere, Fold
-from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import sizes_of
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
@@ -125,35 +124,6 @@ def _observed(at: Visit, rows: Ints) -> Floats:
     """Return the values (replicates, rows)."""
     values = at.ref.read().rows[rows, at.ref.header.first_value :]
     return values[:, list(at.one.replicates)].T
-
-
-def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Posterior]]:
-    """Return a part's own ids, their results (3, replicates, ids) and its children's posteriors.
-
-    The results are the mean, the sd and the data, all on the Gaussian scale.
-    With Q = K⁻¹ - K⁻¹X (XᵀK⁻¹X)⁻¹ XᵀK⁻¹, the error is (Q y)ᵢ/Qᵢᵢ and its variance is 1/Qᵢᵢ.
-    """
-    r = len(at.one.replicates)
-    posed = at.pose(Objective(reml=True).mixing(solution, r))
-    weights, diagonal, posteriors = posed.problem.precisions(at.given)
-    own = slice(posed.first_own, None)
-    weights, diagonal = (found[own] for found in posed.pooled.unpool(weights, diagonal))
-    precision = diagonal - (weights[:, r:] ** 2).sum(axis=1) / r
-    if (precision <= 1e-9 * diagonal).any():
-        raise DataError(
-            "The mean cannot be estimated without one of the observations, so that one cannot be "
-            "predicted. Use a simpler mean, or drop a covariate."
-        )
-    known, values = posed.expansion, np.empty((3, r, len(precision)))
-    values[2] = known.pseudo_data[own] if known else at.one.model._link.forward(posed.values[own]).T
-    values[0] = values[2] - weights[:, :r].T * (posed.factors[own] / precision)
-    variance = posed.factors[own] ** 2 / precision - (known.noise[own] if known else 0.0)
-    values[1] = np.sqrt(np.maximum(variance, 0.0))
-    # A copy of a noise-free observation is known exactly from its twin.
-    points = posed.pooled.points[own]
-    copied = (np.bincount(points, posed.noise[own] == 0)[points] > 1) & (posed.noise[own] == 0)
-    values[0][:, copied], values[1][:, copied] = values[2][:, copied], 0.0
-    return posed.ids[own], values, posteriors
 
 
 def _leave_out(

@@ -16,7 +16,7 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats, Ints
-from hpipe.engine.problem import Message
+from hpipe.engine.messages import Message
 from hpipe.errors import DataError
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model

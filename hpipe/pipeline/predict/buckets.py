@@ -8,7 +8,7 @@ from typing import Any
 
 from dask.task_spec import TaskRef
 
-from hpipe.engine.problem import Factors
+from hpipe.engine.messages import Factors
 from hpipe.model.model import Model
 from hpipe.pipeline.solvers.conditioning import replicates_together
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Visitor, Walk

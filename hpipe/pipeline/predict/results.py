@@ -17,7 +17,8 @@ from dask.task_spec import TaskRef
 
 from hpipe import __version__
 from hpipe.arrays import Floats, Ints
-from hpipe.model.model import Model, can_be_saved, to_document
+from hpipe.model.documents import can_be_saved, to_document
+from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS, VARIABLE
 from hpipe.readers.conventions.axes import geometry_of
 from hpipe.readers.conventions.measures import units_of

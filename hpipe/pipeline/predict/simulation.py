@@ -10,16 +10,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from hpipe import limits
-from hpipe.arrays import Floats
 from hpipe.errors import DataError, ModelError
 from hpipe.model.checks import seed_of
 from hpipe.model.kernels.coupled import Coregional
@@ -32,6 +29,7 @@ from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.joint import joint_store
 from hpipe.pipeline.predict.kriging import warn_of_gaps
+from hpipe.pipeline.predict.normals import ERRORS, FAMILY, FIELD, MEAN, NOISE, Request
 from hpipe.pipeline.predict.results import (
     Collector,
     Labeller,
@@ -41,7 +39,6 @@ from hpipe.pipeline.predict.results import (
     tiles_of_parts,
 )
 from hpipe.pipeline.predict.targets import targets_for
-from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.pipeline.solvers.conditioning import condition, solver_of
 from hpipe.pipeline.solvers.problems import (
     Pass,
@@ -49,7 +46,7 @@ from hpipe.pipeline.solvers.problems import (
     design_for,
 )
 from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
-from hpipe.readers.sites import Sites, Tiling
+from hpipe.readers.sites import Sites
 from hpipe.readers.targets import read_bare_targets
 from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
@@ -60,36 +57,6 @@ from hpipe.tree.methods import Method, name_of
 #: A task makes about this many numbers, and a tile holds about this many.
 _TASK_NUMBERS = 1 << 21
 _TILE_NUMBERS = 1 << 22
-_FIELD, _NOISE, _MEAN, _ERRORS, _FAMILY, _SHARED = range(6)
-
-
-@dataclass(frozen=True)
-class _Request:
-    """Some of the draws."""
-
-    draws: range
-    seed: int
-    noise: bool
-    tiling: Tiling
-
-    def generators(
-        self, stream: int, part: int, replicates: Sequence[int]
-    ) -> list[np.random.Generator]:
-        """Return one for each draw and replicate."""
-        key = self.seed + (stream << 64)
-        counters = ([0, part, replicate, draw] for draw in self.draws for replicate in replicates)
-        return [np.random.Generator(np.random.Philox(key=key, counter=one)) for one in counters]
-
-    def normals(self, stream: int, part: int, replicates: Sequence[int], count: int) -> Floats:
-        """Return (count, draws · replicates) standard normals."""
-        randoms = self.generators(stream, part, replicates)
-        return np.array([random.standard_normal(count) for random in randoms]).T.copy()
-
-    def normals_at(self, places: Floats, stream: int, replicates: Sequence[int]) -> Floats:
-        """As `normals`, but the same at one place whichever part asks, as shared nuggets need."""
-        starts = [random.integers(2**63) for random in self.generators(_SHARED, stream, replicates)]
-        hashes = np.column_stack([hash_rows(places, start) for start in starts])
-        return np.asarray(ndtri(((hashes >> np.uint64(12)) + 0.5) / 2.0**52))
 
 
 def simulate(
@@ -150,7 +117,7 @@ def drawn(
     graph = Graph()
     collector = Collector(graph, tiling, tuple(map(len, batches)), replicates)
     if store is not None:
-        requests = [_Request(one, seed, noise, tiling) for one in batches]
+        requests = [Request(one, seed, noise, tiling) for one in batches]
         _add_draws(collector, store, model, requests, conditional=source is not None)
     return collector.array()
 
@@ -200,7 +167,7 @@ def _variables_in(model: Model) -> tuple[str, ...]:
 
 
 def _add_draws(
-    collector: Collector, store: Store, model: Model, requests: list[_Request], conditional: bool
+    collector: Collector, store: Store, model: Model, requests: list[Request], conditional: bool
 ) -> None:
     check_memory(store.manifest, "prediction", here=False)
     tiles = tiles_of_parts(store, collector.tiling)
@@ -217,12 +184,12 @@ def _add_draws(
                 collector.add(visit, tiles[part], layer)
 
 
-def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[dict[int, Piece]]:
+def _draw(at: Visit, request: Request, solution: Solution | None) -> Outcome[dict[int, Piece]]:
     """Return a part's pieces, and send each child the draws at its given points."""
     header, model, replicates = at.ref.header, at.one.model, at.one.replicates or (0,)
     posed = at.pose()
     part, tree, number = posed.part, posed.part.tree, at.number
-    field = request.normals(_FIELD, number, replicates, len(tree.points))
+    field = request.normals(FIELD, number, replicates, len(tree.points))
     field[: tree.n_given] = 0.0 if at.above is None else at.above.open()[0]
 
     own = np.arange(part.first_own_row, len(part.rows))
@@ -234,10 +201,10 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
         posed.problem.draw_prior(field)
         values = factors * field[points] + (0.0 if isinstance(model.mean, str) else model.mean)
     else:
-        spread = solution.factor @ request.normals(_MEAN, 0, (0,), solution.factor.shape[1])
+        spread = solution.factor @ request.normals(MEAN, 0, (0,), solution.factor.shape[1])
         coefficients = np.repeat(solution.coefficients[:, None] + spread, len(replicates), axis=1)
         mixing = np.vstack([-coefficients, np.tile(np.eye(len(replicates)), len(request.draws))])
-        more = functools.partial(request.normals, _ERRORS, number, replicates, len(field))
+        more = functools.partial(request.normals, ERRORS, number, replicates, len(field))
         posed.problem.draw_posterior(field, mixing, more)
         values = factors * (field[points] + posed.pooled.columns[points] @ mixing)
         values += design.regressors(tree.points[points], covariates, groups) @ coefficients
@@ -250,11 +217,11 @@ def _draw(at: Visit, request: _Request, solution: Solution | None) -> Outcome[di
             )
     elif request.noise or model._law:
         values += np.sqrt(posed.local.nugget[own, None]) * request.normals(
-            _NOISE, number, replicates, len(own)
+            NOISE, number, replicates, len(own)
         )
 
     if request.noise and (law := model._law):
-        randoms, one = request.generators(_FAMILY, number, replicates), np.ones(1)
+        randoms, one = request.generators(FAMILY, number, replicates), np.ones(1)
         values = np.array(
             [law.draw(random, one, eta) for random, eta in zip(randoms, values.T, strict=True)]
         )

@@ -14,8 +14,8 @@ from hpipe.arrays import Floats
 from hpipe.engine.front import NOISE_FLOOR
 from hpipe.engine.kernel.contraction import Slopes
 from hpipe.engine.kernel.pairing import by_variables, jitter_share
+from hpipe.engine.messages import Posterior
 from hpipe.engine.primitives.callback import answer_of
-from hpipe.engine.problem import Posterior
 from hpipe.engine.repeats import signs_of
 from hpipe.model.families.links import Link
 from hpipe.model.gradient import Derivatives, chain_rule, coupled_rule

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.problem import Factors, Message, Posterior
+from hpipe.engine.messages import Factors, Message, Posterior
 from hpipe.engine.square_root import SquareRoot
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Manifest

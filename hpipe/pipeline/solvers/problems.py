@@ -16,7 +16,8 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.front import Data
 from hpipe.engine.kernel.covariance import Covariance
-from hpipe.engine.problem import Message, TreeProblem
+from hpipe.engine.messages import Message
+from hpipe.engine.problem import TreeProblem
 from hpipe.engine.repeats import Pooled, pool
 from hpipe.errors import ModelError
 from hpipe.model.mean import Design, Sums, design_of

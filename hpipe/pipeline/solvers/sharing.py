@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.problem import Message
+from hpipe.engine.messages import Message
 from hpipe.model.mean import Sums
 from hpipe.pipeline.solvers.problems import Pass, Posed, pose
 from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome

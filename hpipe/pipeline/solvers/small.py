@@ -19,9 +19,10 @@ from hpipe.engine.kernel.contraction import Slopes, zero_slopes
 from hpipe.engine.kernel.covariance import CHAIN, FIRST, HOW, LAST, SHAPE, SHAPES, SLOPE, VALUE
 from hpipe.engine.kernel.translation import prior_variance
 from hpipe.engine.layout import Work
+from hpipe.engine.messages import Factors, Message, Posterior, singular
 from hpipe.engine.primitives.callback import ADD, WEIGH, answer_of
 from hpipe.engine.primitives.lookup import Places
-from hpipe.engine.problem import Factors, Message, Posterior, TreeProblem, singular
+from hpipe.engine.problem import TreeProblem
 from hpipe.engine.repeats import gram_of, signs_of
 from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.tree import TreeSolver

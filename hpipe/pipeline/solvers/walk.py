@@ -11,7 +11,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.engine.problem import Message, Posterior
+from hpipe.engine.messages import Message, Posterior
 from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.pipeline.solvers.problems import Pass, Posed, design_for, pose
 from hpipe.runtime.graph import Graph

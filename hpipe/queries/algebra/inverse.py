@@ -22,7 +22,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.kernel.covariance import Covariance, block_between
-from hpipe.engine.problem import singular
+from hpipe.engine.messages import singular
 from hpipe.errors import ModelError, NumericalError
 from hpipe.queries.algebra.sites import HIGH, START, STOP, SiteTree, sites_near
 

@@ -8,7 +8,7 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from hpipe.arrays import Floats
-from hpipe.inference.checks.validation import leave_one_out
+from hpipe.inference.checks.leave_one_out import leave_one_out
 from hpipe.inference.fitting.fields.cells import Cells, gathered
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model

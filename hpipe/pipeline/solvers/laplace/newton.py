@@ -119,7 +119,7 @@ class _Search:
                 continue
             pull = solution.factor.T @ (progress.tilt - at.tilt) * self.tilting
             if wanted.variances and progress.doubt + pull @ pull < self.enough:
-                return at, _likelihood(solution, progress, constant + pull @ pull / 2)
+                return at, _likelihood(solution, progress, constant + float(pull @ pull) / 2)
             if self.tilting and wanted.variances and self._follow(solution, progress, before):
                 continue
             known = wanted.variances or not (self.variances or self.tilting)

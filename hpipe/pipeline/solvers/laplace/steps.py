@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpipe.arrays import Floats
-from hpipe.engine.problem import Posterior, TreeProblem
+from hpipe.engine.messages import Posterior
+from hpipe.engine.problem import TreeProblem
 from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.pipeline.solvers import modes
 from hpipe.pipeline.solvers.modes import Mode, name_of_table

@@ -1,0 +1,56 @@
+"""What a part of the tree sends to others: messages, posteriors, factors, and its failure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+from hpipe.arrays import Floats
+from hpipe.engine.kernel.covariance import Covariance
+from hpipe.engine.primitives.callback import answer_of
+from hpipe.errors import NumericalError
+
+#: Returns the factors that the upward pass kept, or nothing if they are to be found again.
+Factors = Callable[[], Sequence[Floats]]
+
+
+def singular(kernel: Covariance) -> NumericalError:
+    """Return the error of a failed factorization, unless a kernel's own function failed first."""
+    own = " A Custom kernel must also be positive definite." * bool(answer_of(kernel.handle))
+    return NumericalError(
+        "The covariance matrix is singular to working precision: some sites are too close together "
+        "for so smooth a kernel and so small a nugget. Give a nugget of at least 1e-8 times the "
+        f"variance, a shorter range, or a rougher kernel.{own}"
+    )
+
+
+class Message(NamedTuple):
+    """What a subtree's data say of its given points."""
+
+    #: The upper triangle of J over the given points; below the diagonal is scratch.
+    precision: Floats
+    #: h over the given points: (b, columns).
+    load: Floats
+
+    def mixed(self, mixing: Floats) -> Message:
+        """Return the message that these combinations of the columns would have sent."""
+        return Message(self.precision, self.load @ mixing)
+
+
+class Posterior(NamedTuple):
+    """The law of the field less the data at a subtree's given points."""
+
+    mean: Floats
+    covariance: Floats
+
+
+class Keeper(Protocol):
+    """Takes copies of a part's factors, which last only until the next call."""
+
+    def inner(self, index: int, pivot: Floats) -> None:
+        """Take an inner node's [C, W]."""
+
+    def leaf(
+        self, index: int, points: Floats, white: Floats, upper: Floats, root: Floats, spread: Floats
+    ) -> None:
+        """Take what `condition_leaf` leaves, and the posterior covariance of the given points."""
