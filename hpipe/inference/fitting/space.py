@@ -107,7 +107,7 @@ class Space:
         return self.parameters.with_values(self.free_at(point))
 
     def _are(self, kind: Kind) -> Flags:
-        return np.array([one.kind == kind for one in self.searched])
+        return np.array([one.kind == kind for one in self.searched], dtype=bool)
 
     def _shaped_sizes(self) -> tuple[Floats, float | None]:
         """Return the sizes with ranges in the plan's proportions, and its angle if it has one."""
@@ -133,7 +133,7 @@ class Space:
         The terms of a sum begin at different ranges, or nothing could tell them apart.
         """
         ranges = self._are(RANGE)
-        second = ranges & [path.entry == 1 for path in self.paths]
+        second = ranges & np.array([path.entry == 1 for path in self.paths], dtype=bool)
         count = len(self.parameters.root.kernel.terms)
         from_middle = np.array([path.term - (count - 1) / 2 for path in self.paths])
         sizes, turn = self._shaped_sizes()

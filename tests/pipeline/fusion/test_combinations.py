@@ -33,10 +33,10 @@ def case(kind, reading=(), **options):
 WORKING = [
     (
         "variables",
-        {"covariates": "h", "error": 0.1},
+        {"covariates": "h"},
         {"transform": hpipe.Transform("box-cox", power=0.4)},
     ),
-    ("variables", {"footprint": "size"}, {"mean": "linear"}),
+    ("variables", {"footprint": "size", "error": 0.1}, {"mean": "linear"}),
     ("variables", {}, {"kernel": Exponential(1, (0.2, 0.4), angle=30)}),
     ("instruments", {"footprint": "size"}, {"family": "poisson"}),
     ("instruments", {"covariates": "h"}, {"transform": "log", "log_sd": {"h": 0.3}}),
