@@ -1,11 +1,14 @@
 """How often the 95% intervals of a fit hold the truth, over 200 simulated data sets.
 
-    python -m benchmarks.coverage
+    python -m benchmarks.coverage [whole sample]
 
-The data are drawn by dense algebra, and fitted by REML with the "balanced" method. Intervals for
-positive parameters are symmetric in the logarithm.
+The data are drawn by dense algebra, and fitted by REML. Intervals for positive parameters are
+symmetric in the logarithm. `whole` fits 1,000 sites with the "balanced" method. `sample` fits a
+fifth of 6,000 sites with "fast" separators, in a store of four subtrees.
 """
 
+import functools
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -18,30 +21,49 @@ from benchmarks.fields import matern
 from benchmarks.timing import CORES, verdict
 
 TRUE = {"variance": 1.0, "range": 0.06, "nu": 1.0, "nugget": 0.1, "mean": 3.0, "mean[height]": -0.5}
-SITES = 1000
+SAMPLE_TRUE = {"variance": 1.0, "range": 0.04, "nugget": 0.1, "mean": 3.0, "mean[height]": -0.5}
 
 
-def covered(seed: int) -> list[bool]:
-    rng = np.random.default_rng(seed)
-    sites, height = rng.random((SITES, 2)), rng.standard_normal(SITES)
-    k = matern(cdist(sites, sites), TRUE["nu"], TRUE["range"]) + TRUE["nugget"] * np.eye(SITES)
-    values = (
-        TRUE["mean"]
-        + TRUE["mean[height]"] * height
-        + np.linalg.cholesky(k) @ rng.standard_normal(SITES)
-    )
-    obs = hpipe.prepare((sites, values), covariates={"height": height}, method="balanced")
+def _design(rng, count: int, true: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return sites, a covariate, and the root of the covariance."""
+    sites, height = rng.random((count, 2)), rng.standard_normal(count)
+    k = matern(cdist(sites, sites), true.get("nu", 1.5), true["range"])
+    return sites, height, np.linalg.cholesky(k + true["nugget"] * np.eye(count))
+
+
+def _errors(rng, design, true: dict, method, kernel, **options) -> list[float]:
+    """Return each estimate's error in its standard errors."""
+    sites, height, root = design
+    values = true["mean"] + true["mean[height]"] * height + root @ rng.standard_normal(len(sites))
+    obs = hpipe.prepare((sites, values), covariates={"height": height}, method=method)
     with warnings.catch_warnings(action="ignore", category=hpipe.HpipeWarning):
-        fit = hpipe.fit(hpipe.Model(hpipe.Matern()), obs, reml=True)
+        fit = hpipe.fit(hpipe.Model(kernel), obs, reml=True, **options)
     misses = {
-        name: found - TRUE[name] if "mean" in name else found * np.log(found / TRUE[name])
+        name: found - true[name] if "mean" in name else found * np.log(found / true[name])
         for name, found in fit.estimates.items()
     }
-    return [abs(misses[name]) < 1.96 * fit.stderr[name] for name in TRUE]
+    return [misses[name] / fit.stderr[name] for name in true]
+
+
+def whole(seed: int) -> list[float]:
+    rng = np.random.default_rng(seed)
+    return _errors(rng, _design(rng, 1000, TRUE), TRUE, "balanced", hpipe.Matern())
+
+
+@functools.cache
+def _large_design() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return _design(np.random.default_rng(0), 6000, SAMPLE_TRUE)
+
+
+def sample(seed: int) -> list[float]:
+    rng, method = np.random.default_rng(1 + seed), hpipe.Separators(1.4, 192, subtree=1500)
+    return _errors(rng, _large_design(), SAMPLE_TRUE, method, hpipe.Matern(nu=1.5), sample=0.2)
 
 
 if __name__ == "__main__":
-    with ProcessPoolExecutor(CORES, initializer=threadpool_limits, initargs=(1,)) as pool:
-        shares = np.mean(list(pool.map(covered, range(200))), axis=0)
-    for name, share in zip(TRUE, shares, strict=True):
-        verdict(f"coverage of {name}", share, "0.90 to 0.98", 0.9 <= share <= 0.98)
+    for case in sys.argv[1:] or ["whole", "sample"]:
+        with ProcessPoolExecutor(CORES, initializer=threadpool_limits, initargs=(1,)) as pool:
+            errors = np.array(list(pool.map(globals()[case], range(200))))
+        for name, own in zip(TRUE if case == "whole" else SAMPLE_TRUE, errors.T, strict=True):
+            share = np.mean(abs(own) < 1.96)
+            verdict(f"{case}: coverage of {name}", share, "0.90 to 0.98", 0.9 <= share <= 0.98)

@@ -148,10 +148,9 @@ def fit(options: Namespace) -> None:
     obs = hpipe.open(options.store)
     model = model_to_fit(options, bool(store_of(obs).manifest.header.geometry.kinds.variables))
     start = None if options.start is None else Model.load(options.start)
+    given = {"start": start, "reml": options.reml, "sample": options.sample}
     with _computing(options):
-        print(
-            steps.fit(model, obs, options.out, options.overwrite, start=start, reml=options.reml)[1]
-        )
+        print(steps.fit(model, obs, options.out, options.overwrite, **given)[1])
 
 
 def krige(options: Namespace) -> None:

@@ -218,6 +218,7 @@ def _model_options(add: Any) -> None:
     )
     add("--transform", metavar="NAME", help="log, sqrt or box-cox; box-cox,power=0.25 fixes it")
     add("--start", metavar="MODEL.json", help="start values")
+    add("--sample", type=float, metavar="SHARE", help="fit to this share of the data, such as 0.05")
     add("--reml", action="store_true", help="maximise the restricted likelihood")
 
 

@@ -93,9 +93,10 @@ def fit(
     *,
     start: Any = None,
     reml: bool = False,
+    sample: float | None = None,
 ) -> tuple[Model, str]:
     """Fit a model into a file, and return it with its summary."""
-    key = key_of("fit", store_of(obs), model, start, reml)
+    key = key_of("fit", store_of(obs), model, start, reml, *[sample] * (sample is not None))
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         record = parse_json(local_path(path).read_bytes())["fit"]
         if record["key"] == key and record["model"] == key_of(Model.load(path)) and not overwrite:
@@ -103,7 +104,7 @@ def fit(
             return Model.load(path), "\n".join(record["summary"])
     target = claim(path, overwrite)
     ledger = Place(target.with_name(f".{target.name}.ledger"))
-    result = hpipe.fit(model, obs, start=start, reml=reml, store=ledger.url)
+    result = hpipe.fit(model, obs, start=start, reml=reml, store=ledger.url, sample=sample)
     record = {"key": key, "model": key_of(result.model), "summary": repr(result).splitlines()}
     write_text(target, json.dumps(to_document(result.model) | {"fit": record}, indent=2) + "\n")
     ledger.remove("")

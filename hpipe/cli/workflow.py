@@ -30,7 +30,7 @@ _NUMBER, _NAMES = (int, float), (str, list)
 #: The steps in the order in which they can run, and the options of each.
 STEPS: dict[str, dict[str, Any]] = {
     "prepare": {},
-    "fit": {"reml": bool, "start": dict},
+    "fit": {"reml": bool, "start": dict, "sample": _NUMBER},
     "loglik": {"reml": bool},
     "krige": {
         "noise": bool,
@@ -258,6 +258,7 @@ def _check_options(step: str, options: dict[str, Any]) -> None:
     asked_levels(options.get("quantiles"), options.get("exceeds"))
     seed_of(options.get("seed", 0))
     positive(f"blocks in [{step}]", options.get("blocks", 1))
+    positive(f"sample in [{step}]", options.get("sample", 1), 1)
     check_hold_out(*(options.get(name) for name in ("blocks", "by", "future")))
     for name, prior in options.get("priors", {}).items():
         check_prior(name, prior)

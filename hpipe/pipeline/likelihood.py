@@ -150,7 +150,7 @@ def evaluate_each(
             each=done,
         )
 
-    size = max(_GRAPH_TASKS // (len(manifest.splits) * len(manifest.groups) + 2), 2)
+    size = max(_GRAPH_TASKS // (min(len(manifest.splits), 1000) * len(manifest.groups) + 2), 2)
     while batch := list(waiting)[:size]:
         try:
             run(batch)

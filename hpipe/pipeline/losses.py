@@ -20,7 +20,7 @@ from hpipe.pipeline.prepare.buckets import landmark_kinds, rows_of, sites_in_lay
 from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.tree import TreeSolver, report
-from hpipe.pipeline.solvers.walk import Visit
+from hpipe.pipeline.solvers.visits import Visit
 from hpipe.runtime.graph import one_blas_thread
 from hpipe.store.manifest import Header
 from hpipe.store.parts import Held, Part

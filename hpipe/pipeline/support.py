@@ -13,7 +13,7 @@ from hpipe.model.families.law import FAMILIES
 from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.solvers.problems import sizes_of
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import for_each
 from hpipe.store.manifest import ID
 from hpipe.store.parts import PartRef
 from hpipe.store.store import SAMPLE, Store
@@ -83,10 +83,8 @@ def check_values(model: Model, store: Store) -> None:
 
 def _varies(model: Model, store: Store, what: str) -> bool:
     """Raise at the first value that is at fault. Returns whether a family's mean is finite."""
-    graph, manifest = Graph(), store.manifest
-    parts = range(len(manifest.splits))
-    tasks = [graph.add("check", (part,), _survey, store.part(part), model) for part in parts]
-    found = graph.compute(tasks, where="caller" if len(parts) == 1 else "anywhere")
+    manifest, refs = store.manifest, store.span()
+    found = for_each("check", _survey, refs, model, where="anywhere" if refs[1:] else "caller")
     if faults := [fault for one in found for fault in one.faults]:
         row, replicate, text = min(faults)
         naming = manifest.naming

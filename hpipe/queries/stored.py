@@ -12,7 +12,8 @@ from hpipe.pipeline.memory import require, task_bytes
 from hpipe.pipeline.solvers.conditioning import solver_of
 from hpipe.pipeline.solvers.problems import Pass, design_for, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
-from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, add_upward, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, nothing, outcome
+from hpipe.pipeline.solvers.walk import Walk, add_upward
 from hpipe.queries.algebra.frame import Frame
 from hpipe.queries.algebra.leaves import Leaves, PartKeeper, join, lengths_of
 from hpipe.queries.inputs import Inputs, query_mixing
@@ -49,7 +50,9 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
         return outcome(None, *problem.keep(at.given, keeper))
 
     conditioned = add_upward([walk := Walk(Graph(), store, one)])
-    visits, _ = walk.down("keep", conditioned.passes[0][1], keep, conditioned.solution)
+    visits, _ = walk.down(
+        "keep", conditioned.passes[0][1], keep, conditioned.solution, combine=nothing
+    )
     where: Where = "threads" if len(parts) > 1 else "caller"
     tasks = [conditioned.solution, *walk.results(visits)]
     solution = walk.graph.compute(tasks, "predictor", where=where)[0]

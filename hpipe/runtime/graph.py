@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import math
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import dask.local
@@ -25,6 +26,8 @@ Where = Literal["anywhere", "threads", "caller"]
 
 #: The tasks of one wave, for each worker.
 _WAVE = 128
+#: Calls share tasks beyond so many.
+_MOST_TASKS = 2048
 
 
 class Graph:
@@ -33,6 +36,11 @@ class Graph:
     def __init__(self) -> None:
         self.tasks: dict[Any, Any] = {}
         self._token = uuid.uuid4().hex
+
+    @functools.cached_property
+    def workers(self) -> int:
+        """`worker_count`, which stays the same for one graph though the cluster may change."""
+        return worker_count()
 
     def name(self, step: str) -> str:
         """Return the first element of the keys of this step's tasks."""
@@ -82,20 +90,53 @@ class Graph:
             return list(get(self.tasks, keys, callbacks=callbacks + follower))
 
 
-def in_waves(step: str, first: Any, calls: Iterator[tuple[Any, ...]], where: Where) -> list[Any]:
-    """Return function(first, *arguments) for each (function, *arguments), a wave at a time.
+def in_waves(
+    step: str, first: Any, calls: Iterator[tuple[Any, ...]], count: int, where: Where
+) -> list[Any]:
+    """Return function(first, *arguments) for `count` (function, *arguments), a wave at a time.
 
     Workers keep a graph's results and arguments until it ends, so one graph would grow on them.
     """
-    client, results = current_client(), list[Any]()
-    size = _WAVE * max(len(client.nthreads()) if client else 0, 2)
-    while wave := list(itertools.islice(calls, size)):
+    results: list[Any] = []
+    together, workers = math.ceil(count / _MOST_TASKS), max(worker_count(), 2)
+    size = together * workers * max(_WAVE // together, min(_WAVE, 16))
+    while wave := tuple(itertools.islice(calls, size)):
         graph = Graph()
         shared = graph.share("shared", first)
-        tasks = [graph.add(step, (i,), call[0], shared, *call[1:]) for i, call in enumerate(wave)]
+        tasks = [
+            graph.add(step, (i,), _called, shared, wave[i : i + together])
+            for i in range(0, len(wave), together)
+        ]
         label = f"{step} from {len(results):,}" if results else step
-        results += graph.compute(tasks, label, where=where)
+        results += itertools.chain(*graph.compute(tasks, label, where=where))
     return results
+
+
+def _called(first: Any, calls: tuple[tuple[Any, ...], ...]) -> list[Any]:
+    return [function(first, *arguments) for function, *arguments in calls]
+
+
+def for_each(
+    step: str,
+    function: Callable[..., Any],
+    items: Sequence[Any],
+    *arguments: Any,
+    label: str = "",
+    where: Where = "anywhere",
+) -> list[Any]:
+    """Return function(item, *arguments) for each item."""
+    graph, together = Graph(), math.ceil(len(items) / _MOST_TASKS) or 1
+    tasks = [
+        graph.add(step, (i,), _mapped, function, items[i : i + together], arguments)
+        for i in range(0, len(items), together)
+    ]
+    return list(itertools.chain(*graph.compute(tasks, label, where=where)))
+
+
+def _mapped(
+    function: Callable[..., Any], items: Sequence[Any], arguments: tuple[Any, ...]
+) -> list[Any]:
+    return [function(item, *arguments) for item in items]
 
 
 def current_client() -> Any:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 import zlib
 from collections import OrderedDict
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -74,6 +75,9 @@ class Parts(Protocol):
 
     def part(self, index: int | str) -> Readable: ...
 
+    def span(self, parts: range) -> Sequence[Readable]:
+        """Return a run of parts, in a form that travels lightly."""
+
 
 @dataclass(frozen=True)
 class Held:
@@ -125,6 +129,26 @@ class PartRef:
             f"The store {self.place} is damaged: {self.path} is missing or altered. Copy the store "
             "again, or prepare it again with overwrite=True (--overwrite)."
         )
+
+
+@dataclass(frozen=True)
+class Span(Sequence[PartRef]):
+    """References to a run of parts, which take a few bytes each."""
+
+    place: Place
+    generation: str
+    parts: range
+    checksums: tuple[int, ...]
+    header: Header
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return replace(self, parts=self.parts[at], checksums=self.checksums[at])
+        path = f"{self.generation}/{self.parts[at]}"
+        return PartRef(self.place, path, self.checksums[at], self.header)
 
 
 _cache: OrderedDict[tuple[str, str, int], Part] = OrderedDict()

@@ -11,7 +11,7 @@ import json
 import re
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ import zarr
 from hpipe.errors import HpipeError, StoreError
 from hpipe.files import parse_json
 from hpipe.store.manifest import VERSION, Manifest, manifest_from
-from hpipe.store.parts import PartRef
+from hpipe.store.parts import PartRef, Span
 from hpipe.store.place import Place
 
 SAMPLE = "sample"
@@ -39,6 +39,13 @@ class Store:
         manifest = self.manifest
         checksum = manifest.checksums[-1 if isinstance(index, str) else index]
         return PartRef(self.place, f"{manifest.generation}/{index}", checksum, manifest.header)
+
+    def span(self, parts: range | None = None) -> Sequence[PartRef]:
+        """Return references to a run of parts, or to all."""
+        manifest = self.manifest
+        parts = range(len(manifest.splits)) if parts is None else parts
+        checksums = manifest.checksums[parts.start : parts.stop]
+        return Span(self.place, manifest.generation, parts, checksums, manifest.header)
 
     def labels(self) -> xr.Dataset:
         """Return the source's coordinates and covariates."""

@@ -17,7 +17,7 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.prepare.buckets import cost_of
 from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.tree import TreeSolver, report
-from hpipe.pipeline.solvers.walk import Visit
+from hpipe.pipeline.solvers.visits import Visit
 from hpipe.pipeline.support import require_gaussian
 from hpipe.runtime.graph import Graph
 from hpipe.store.parts import Held

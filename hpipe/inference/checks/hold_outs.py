@@ -21,7 +21,7 @@ from hpipe.pipeline.solvers.folds import KEPT, Blocks, Dealing, Everywhere, Futu
 from hpipe.readers.conventions.labels import with_plain_types
 from hpipe.readers.conventions.measures import in_measure
 from hpipe.readers.coordinates import time_axis
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import for_each
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
 
@@ -72,8 +72,7 @@ def folds_of_buckets(store: Store, dealing: Dealing) -> dict[int, list[int]]:
 
 
 def _from_buckets(store: Store, read: Any, dealing: Dealing) -> list[Any]:
-    graph, buckets = Graph(), store.manifest.outline.buckets
-    return graph.compute([graph.add("deal", (i,), read, store.part(i), dealing) for i in buckets])
+    return for_each("deal", read, tuple(map(store.part, store.manifest.outline.buckets)), dealing)
 
 
 def _folds_in(ref: PartRef, dealing: Dealing) -> list[int]:

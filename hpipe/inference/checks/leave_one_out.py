@@ -9,7 +9,7 @@ from hpipe.engine.messages import Posterior
 from hpipe.errors import DataError
 from hpipe.model.mean import Solution
 from hpipe.pipeline.solvers.objective import Objective
-from hpipe.pipeline.solvers.walk import Visit
+from hpipe.pipeline.solvers.visits import Visit
 
 
 def leave_one_out(at: Visit, solution: Solution) -> tuple[Ints, Floats, list[Posterior]]:

@@ -18,12 +18,13 @@ from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.blocks import tiles_for
 from hpipe.pipeline.memory import check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.predict.buckets import Bucket, visit_bucket, worth_keeping
+from hpipe.pipeline.predict.buckets import Bucket, by_head, visit_buckets, worth_keeping
 from hpipe.pipeline.predict.kriging import krige_points
 from hpipe.pipeline.predict.results import (
     Collector,
     Labeller,
     Piece,
+    joined_pieces,
     pieces_by_tile,
     source_grid,
     tiles_of_parts,
@@ -32,7 +33,7 @@ from hpipe.pipeline.predict.summaries import Summary
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.folds import Everywhere, Fold
 from hpipe.pipeline.solvers.problems import sizes_of
-from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.readers.sites import Tiling
 from hpipe.readers.variables import for_each_variable
 from hpipe.runtime.graph import Graph
@@ -116,8 +117,8 @@ def _add_leave_one_out(collector: Collector, store: Store, model: Model, only: i
     tiles = tiles_of_parts(store, collector.tiling)
     for walk, reports in conditioned.passes:
         arguments = (conditioned.solution, collector.tiling, only)
-        for part, visit in walk.down("leave-out", reports, _leave_out, *arguments)[0].items():
-            collector.add(visit, tiles[part])
+        visits, _ = walk.down("leave-out", reports, _leave_out, *arguments, combine=joined_pieces)
+        collector.add_visits(walk, visits, tiles)
 
 
 def _observed(at: Visit, rows: Ints) -> Floats:
@@ -171,11 +172,16 @@ def _add_fold(
     conditioned = condition(graph, store, model, fold.number, hidden=fold, keeping=keeping)
     solution = mean or graph.add("check", (fold.number,), _estimable, conditioned.solution)
     for walk, reports in conditioned.passes:
-        givens = walk.posteriors(reports, tiles)
-        for bucket in tiles:
-            arguments = (solution, collector.tiling, _cell_of(outline, bucket))
-            task = visit_bucket(walk, "hold-out", bucket, _hold_out, reports, givens, *arguments)
-            collector.add(task, tiles[bucket])
+        groups = by_head(walk, tiles)
+        givens = walk.posteriors(reports, groups)
+        for buckets in groups.values():
+            arguments = (
+                solution,
+                collector.tiling,
+                {one: _cell_of(outline, one) for one in buckets},
+            )
+            task = visit_buckets(walk, "hold-out", buckets, _hold_out, reports, givens, *arguments)
+            collector.add(task, sorted({tile for one in buckets for tile in tiles[one]}))
 
 
 def _estimable(solution: Solution) -> Solution:
@@ -199,7 +205,7 @@ def _cell_of(outline: Outline, bucket: int) -> Floats:
 
 
 def _hold_out(
-    at: Bucket, solution: Solution, tiling: Tiling, cell: Floats
+    at: Bucket, solution: Solution, tiling: Tiling, cells: dict[int, Floats]
 ) -> Outcome[dict[int, Piece]]:
     """Krige the hidden sites in a bucket's cell. Those that parts above own are among its given."""
     ref, one = at.ref, at.one
@@ -207,7 +213,7 @@ def _hold_out(
     part = ref.read()
     points = part.tree.points[part.point_of_row]
     planned = ref.header.shape.planned(points)[:, :MOST_TREE_DIMENSIONS]
-    low, high = cell[:, : planned.shape[1]]
+    low, high = cells[at.number][:, : planned.shape[1]]
     rows = np.flatnonzero(
         one.hidden.holds(points, ref.header, part.rows)
         & ((planned >= low) & (planned < high)).all(axis=1)

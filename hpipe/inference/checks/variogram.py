@@ -22,7 +22,7 @@ from hpipe.model.model import Model
 from hpipe.model.nuggets import Nuggets
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import for_each
 from hpipe.store.manifest import Header
 from hpipe.store.parts import PartRef
 from hpipe.store.store import Store
@@ -81,12 +81,10 @@ def variogram(obs: Observations, *, bins: Any = 20) -> xr.Dataset:
 
 def _totals(store: Store, edges: Floats, counts: Floats, pair: tuple[int, ...] = ()) -> Floats:
     """Return `_pair_sums` over the store, for groups of so many rows."""
-    graph, share = Graph(), np.minimum(_OVERALL / len(counts) / counts, 1.0)
-    tasks = [
-        graph.add("variogram", (i,), _within, store.part(i), i, edges, share, pair)
-        for i in range(len(store.manifest.splits))
-    ]
-    sums, samples = zip(*graph.compute(tasks, "variogram"), strict=True)
+    share = np.minimum(_OVERALL / len(counts) / counts, 1.0)
+    parts = tuple(enumerate(store.span()))
+    found = for_each("variogram", _within, parts, edges, share, pair, label="variogram")
+    sums, samples = zip(*found, strict=True)
     overall = _Sample(*(np.concatenate(arrays) for arrays in zip(*samples, strict=True)))
     return np.asarray(sum(sums) + _pair_sums(overall, edges, len(counts)))
 
@@ -132,12 +130,13 @@ def _moments(header: Header) -> tuple[Floats, Floats]:
 
 
 def _within(
-    ref: PartRef, number: int, edges: Floats, share: Floats, pair: tuple[int, ...]
+    numbered: tuple[int, PartRef], edges: Floats, share: Floats, pair: tuple[int, ...]
 ) -> tuple[Floats, _Sample]:
     """Return the sums over a part's own pairs, and its share of each group's overall sample.
 
     For a `pair` the two groups are its sum and its difference, at the places that have both.
     """
+    number, ref = numbered
     part, header = ref.read(), ref.header
     own, count = slice(part.first_own_row, None), len(share)
     points = (part.tree.points[part.point_of_row[own]] - header.origin) / header.scales

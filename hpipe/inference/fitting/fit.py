@@ -14,13 +14,14 @@ from hpipe.errors import DataError, HpipeWarning, ModelError, choices
 from hpipe.inference.fitting.ascent import Ascent
 from hpipe.inference.fitting.fields.estimate import fit_fields, with_centres, without_fields
 from hpipe.inference.fitting.pilot import Pilot, strongest_period, tree_for
+from hpipe.inference.fitting.sample import sampled
 from hpipe.inference.fitting.search import Evaluator, search
 from hpipe.inference.fitting.space import Space, space_of
 from hpipe.inference.fitting.summary import Fit
 from hpipe.inference.fitting.summits import Scout
 from hpipe.inference.fitting.uncertainty import conclude
 from hpipe.inference.resuming import Recall
-from hpipe.model.checks import finite
+from hpipe.model.checks import finite, positive
 from hpipe.model.mean import Solution
 from hpipe.model.model import Model, parameters_of
 from hpipe.model.parameters.kinds import CORRELATIONS, PERIOD, Unit
@@ -45,22 +46,39 @@ def fit(
     start: Model | Mapping[str, float] | None = None,
     reml: bool = False,
     store: str | os.PathLike[str] | None = None,
+    sample: float | None = None,
 ) -> Fit:
     """Estimate the parameters that the model leaves out.
 
     start: values to begin from, as a model or by name. The others come from the data.
     reml: whether to maximise the restricted likelihood, which allows for the estimated mean.
     store: a folder or URL that keeps each pass, so that a fit that was stopped repeats none.
+    sample: the share of the data to fit to, as whole subtrees that are spread over the region.
+        The log-likelihood and the standard errors are then those of the sample.
     """
-    recall = Recall(store_of(obs), store)
+    whole = store_of(obs)
+    recall = Recall(whole if sample is None else _sample_for(model, whole, sample), store)
     check_memory(recall.store.manifest, "gradient", here=where_to_run(recall.store) == "caller")
     result = fit_store(model, recall.store, start, bool(reml), recall.evaluate)
-    result = _with_loss(result, recall.store)
-    if advice := suggested_family(model, recall.store):
+    share = recall.store.manifest.n_sites / whole.manifest.n_sites
+    result = _with_loss(dataclasses.replace(result, sample=share), whole)
+    if advice := suggested_family(model, whole):
         result = dataclasses.replace(result, warnings=(*result.warnings, advice))
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=2)
     return result
+
+
+def _sample_for(model: Model, store: Store, share: float) -> Store:
+    share = positive("sample", share, 1)
+    parameters_of(model, store.manifest.header.geometry)
+    if share < 1 and unfitted(model):
+        raise ModelError(
+            "A sample leaves most of the region out, so it cannot give the field of a Varying. "
+            "Fit to all the data, or give the Varying covariates and field=False."
+        )
+    check_values(model, store)
+    return sampled(store, share)
 
 
 def _with_loss(result: Fit, store: Store) -> Fit:
@@ -68,7 +86,7 @@ def _with_loss(result: Fit, store: Store) -> Fit:
     manifest, loss = store.manifest, expected_loss(result.model, store)
     note = misfit(result.model, store)
     if loss is not None:
-        n_values = manifest.n_sites * sum(map(len, manifest.groups))
+        n_values = result.sample * manifest.n_sites * sum(map(len, manifest.groups))
         result = dataclasses.replace(result, loss=loss * n_values)
         if loss > HARMFUL and not note:
             note = (

@@ -29,7 +29,7 @@ from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.small import SmallSolver, is_small
 from hpipe.pipeline.solvers.tree import TreeSolver, report
-from hpipe.pipeline.solvers.walk import Outcome, Visit
+from hpipe.pipeline.solvers.visits import Outcome, Visit
 from hpipe.runtime.graph import one_blas_thread
 from hpipe.store.manifest import Manifest
 from hpipe.store.parts import Held, Part
@@ -57,11 +57,12 @@ def compact_blocks(points: Floats, rows: Ints, most: int) -> Iterator[Ints]:
 def sample_blocks(store: Store, count: int, most: int) -> list[Part]:
     """Return about `count` compact blocks of sites from across the store, each as one leaf."""
     manifest, blocks = store.manifest, []
-    for bucket in _evenly(manifest.outline.buckets, count):
+    buckets = [bucket for bucket in manifest.outline.buckets if manifest.costs[bucket][0]]
+    for bucket in _evenly(buckets, count):
         part = store.part(bucket).read()
         sited = np.flatnonzero(part.counts)
         found = list(compact_blocks(manifest.header.shape.planned(part.tree.points), sited, most))
-        for points in _evenly(found, math.ceil(count / len(manifest.outline.buckets))):
+        for points in _evenly(found, math.ceil(count / len(buckets))):
             rows = part.rows[np.isin(part.point_of_row, points)]
             blocks.append(Part(single_leaf(part.tree.points[points]), part.counts[points], rows))
     return [block for block in blocks if len(block.rows)]
@@ -97,6 +98,9 @@ class _Alone:
 
     def part(self, index: int | str) -> Held:
         return self.held
+
+    def span(self, parts: range) -> list[Held]:
+        return [self.held]
 
 
 class Composite:

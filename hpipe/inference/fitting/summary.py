@@ -42,11 +42,14 @@ class Fit:
     loss: float | None = None
     #: The effective number of parameters in the field of each Varying. AIC and BIC count them.
     effective: dict[str, float] = field(default_factory=dict)
+    #: The share of the sites that were fitted to. All the figures above are theirs.
+    sample: float = 1.0
 
     def _captions(self) -> tuple[str, list[str]]:
         state = "converged" if self.converged else "NOT converged"
         kind = "REML" if self.reml else "Maximum likelihood"
         title = f"{kind} fit, {state} after {self.n_evaluations} passes"
+        title += f" over {100 * self.sample:.3g}% of the sites" * (self.sample < 1)
         totals = f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.1f}, BIC {self.bic:.1f}"
         notes = [totals]
         if self.effective:

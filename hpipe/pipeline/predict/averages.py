@@ -29,10 +29,10 @@ from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.predict.warped_averages import warped_averages
 from hpipe.pipeline.solvers.conditioning import condition
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
-from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.readers.areas.regions import Regions, read_regions
 from hpipe.readers.variables import for_each_variable
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import Graph, for_each
 from hpipe.store.manifest import ID
 from hpipe.store.parts import Part, PartRef
 from hpipe.tree.outline import Outline
@@ -85,10 +85,7 @@ def average(
     if store is None:
         raise DataError("No target lies in any region. Check the mask or the labels.")
 
-    graph, parts = Graph(), range(len(store.manifest.splits))
-    ids = graph.compute(
-        [graph.add("locate", (part,), _target_ids, store.part(part)) for part in parts]
-    )
+    ids = for_each("locate", _target_ids, store.span())
     # Number the regions along the tree, so that a batch of them meets few parts.
     met = found.numbers[np.concatenate(ids)]
     order = met[np.sort(np.unique(met, return_index=True)[1])]

@@ -24,7 +24,7 @@ from hpipe.model.model import Model
 from hpipe.pipeline.blocks import Reading, add_blocks
 from hpipe.pipeline.memory import BATCH_RESULTS, check_memory
 from hpipe.pipeline.observations import Observations, check_pair, store_of
-from hpipe.pipeline.predict.buckets import Bucket, visit_bucket, worth_keeping
+from hpipe.pipeline.predict.buckets import Bucket, by_head, visit_buckets, worth_keeping
 from hpipe.pipeline.predict.results import Collector, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route, target_tiles
 from hpipe.pipeline.predict.summaries import Summary, asked_levels
@@ -32,7 +32,8 @@ from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition, replicates_together
 from hpipe.pipeline.solvers.local import Local
 from hpipe.pipeline.solvers.problems import covariates_of, design_for
-from hpipe.pipeline.solvers.walk import Outcome
+from hpipe.pipeline.solvers.visits import Outcome
+from hpipe.pipeline.solvers.walk import Walk
 from hpipe.readers.areas.within import confined
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.variables import for_each_variable
@@ -46,6 +47,8 @@ from hpipe.tree.methods import Exact
 _TILE_RESULTS = 1 << 18
 #: Replicates share a chunk until it has this many.
 _FEWEST_RESULTS = 1 << 10
+#: A task that takes a branch gives at most so many times the results of a bucket's.
+_BRANCH_BATCHES = 8
 
 #: Takes a bucket's visit, the mean's solution, and its targets' points and rows. Returns
 #: (layers, replicates, points).
@@ -107,8 +110,7 @@ def over_targets(
     tiling = target_tiles(sites, manifest, max(most // effort, 256))
     reading = Reading(sites.geometry, tiling, sites.columns, None)
     counts = route(sites, reading, manifest, gaps_allowed)
-    batches = list(_batches(counts, BATCH_RESULTS // effort))
-    buckets = {bucket for bucket, _ in batches}
+    buckets = set().union(*counts)
 
     graph = Graph()
     conditioned = condition(graph, store, model, keeping=worth_keeping(manifest, model, buckets))
@@ -117,16 +119,18 @@ def over_targets(
     splits = [graph.add("split", (tile,), router.split, block) for tile, block in enumerate(blocks)]
     step = max(together, math.ceil(_FEWEST_RESULTS / max(sites.size, 1)))
     collector = Collector(graph, tiling, (layers,), manifest.n_replicates, step)
+    first = conditioned.passes[0][0]
+    batches = list(_batches(first, counts, BATCH_RESULTS // effort))
     for walk, reports in conditioned.passes:
-        givens = walk.posteriors(reports, buckets)
-        for bucket, tiles in batches:
+        givens = walk.posteriors(reports, {head for head, _, _ in batches})
+        for head, met, tiles in batches:
             found = [
-                graph.add("targets", (bucket, tile), dict.get, splits[tile], bucket)
+                graph.add("targets", (head, tile), _among, splits[tile], walk.tasks[head])
                 for tile in tiles
             ]
             arguments = (estimate, conditioned.solution, tiling, found)
-            task = visit_bucket(
-                walk.numbered(tiles[0]), "krige", bucket, _estimated, reports, givens, *arguments
+            task = visit_buckets(
+                walk.numbered(tiles[0]), "krige", met, _estimated, reports, givens, *arguments
             )
             collector.add(task, tiles, replicates=walk.one.replicates)
     return collector.array()
@@ -157,24 +161,36 @@ def warn_of_gaps(model: Model, store: Store) -> None:
             )
 
 
-def _batches(counts: list[dict[int, float]], most: int) -> Iterator[tuple[int, list[int]]]:
-    """Yield (bucket, tiles): runs of tiles that together give a bucket about `most` targets."""
+def _batches(
+    walk: Walk, counts: list[dict[int, float]], most: int
+) -> Iterator[tuple[int, list[int], list[int]]]:
+    """Yield (head, buckets, tiles): runs of tiles that give no bucket much over `most` targets."""
     tiles: dict[int, list[int]] = defaultdict(list)
-    totals: dict[int, float] = defaultdict(float)
+    totals: dict[int, dict[int, float]] = defaultdict(dict)
     for tile, by_bucket in enumerate(counts):
-        for bucket, count in by_bucket.items():
-            if tiles[bucket] and totals[bucket] + count > most:
-                yield bucket, tiles.pop(bucket)
-                del totals[bucket]
-            tiles[bucket].append(tile)
-            totals[bucket] += count
-    yield from tiles.items()
+        for head, buckets in by_head(walk, by_bucket).items():
+            more = {one: totals[head].get(one, 0.0) + by_bucket[one] for one in buckets}
+            every = (totals[head] | more).values()
+            if tiles[head] and max(*every, sum(every) / _BRANCH_BATCHES) > most:
+                yield head, list(totals.pop(head)), tiles.pop(head)
+                more = {one: by_bucket[one] for one in buckets}
+            tiles[head].append(tile)
+            totals[head] |= more
+    yield from ((head, list(totals[head]), its) for head, its in tiles.items())
+
+
+def _among(split: dict[int, Parcel], parts: range) -> dict[int, Parcel]:
+    return {bucket: parcel for bucket, parcel in split.items() if bucket in parts}
 
 
 def _estimated(
-    at: Bucket, estimate: Estimate, solution: Solution, tiling: Tiling, batches: list[Parcel | None]
+    at: Bucket,
+    estimate: Estimate,
+    solution: Solution,
+    tiling: Tiling,
+    batches: list[dict[int, Parcel]],
 ) -> Outcome[dict[int, Piece]]:
-    if not (found := [batch.open() for batch in batches if batch is not None]):
+    if not (found := [batch[at.number].open() for batch in batches if at.number in batch]):
         return Outcome({})
     points, rows = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
     values = estimate(at, solution, points, rows)

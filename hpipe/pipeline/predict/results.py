@@ -20,13 +20,15 @@ from hpipe.arrays import Floats, Ints
 from hpipe.model.documents import can_be_saved, to_document
 from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS, VARIABLE
+from hpipe.pipeline.solvers.visits import Outcome
+from hpipe.pipeline.solvers.walk import Walk
 from hpipe.readers.conventions.axes import geometry_of
 from hpipe.readers.conventions.measures import units_of
 from hpipe.readers.conventions.placing import without_stale_transform
 from hpipe.readers.reference import referenced
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_own_sites
-from hpipe.runtime.graph import Graph
+from hpipe.runtime.graph import Graph, for_each
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import ID, Header
 from hpipe.store.parts import PartRef
@@ -42,8 +44,8 @@ class Piece(NamedTuple):
     """Results at some sites of one tile: values are (layers, replicates, positions)."""
 
     replicates: Sequence[int]
-    #: The positions and the values.
-    parcel: Parcel
+    #: The positions and the values, from each of some parts.
+    parcels: tuple[Parcel, ...]
 
 
 def pieces_by_tile(
@@ -55,9 +57,19 @@ def pieces_by_tile(
     numbers, starts = np.unique(tiles[order], return_index=True)
     groups = np.split(order, starts[1:])
     return {
-        number: Piece(replicates, Parcel(positions[rows], values[..., rows]))
+        number: Piece(replicates, (Parcel(positions[rows], values[..., rows]),))
         for number, rows in zip(numbers.tolist(), groups, strict=False)
     }
+
+
+def joined_pieces(*visits: Outcome[dict[int, Piece] | None]) -> dict[int, Piece]:
+    """The Combine of pieces by tile."""
+    found: dict[int, Piece] = {}
+    for visit in visits:
+        for tile, piece in (visit.result or {}).items():
+            earlier = found[tile].parcels if tile in found else ()
+            found[tile] = piece._replace(parcels=earlier + piece.parcels)
+    return found
 
 
 def tiles_of_parts(store: Store, tiling: Tiling, given: bool = False) -> list[list[int]]:
@@ -65,10 +77,7 @@ def tiles_of_parts(store: Store, tiling: Tiling, given: bool = False) -> list[li
     parts = range(len(store.manifest.splits))
     if math.prod(tiling.counts) == 1:
         return [[0] for _ in parts]
-    graph = Graph()
-    return graph.compute(
-        [graph.add("locate", (part,), _tiles_of, store.part(part), tiling, given) for part in parts]
-    )
+    return for_each("locate", _tiles_of, store.span(), tiling, given)
 
 
 def _tiles_of(ref: PartRef, tiling: Tiling, given: bool) -> list[int]:
@@ -104,6 +113,15 @@ class Collector:
             for run in runs:
                 self._pieces[layer, run, tile].append(piece)
 
+    def add_visits(
+        self, walk: Walk, visits: Mapping[int, TaskRef], tiles: Sequence[list[int]], layer: int = 0
+    ) -> None:
+        """Take in the tasks of a walk, whose parts have pieces of these tiles."""
+        for head, visit in visits.items():
+            self.add(
+                visit, sorted({one for part in walk.tasks[head] for one in tiles[part]}), layer
+            )
+
     def array(self) -> da.Array:
         for layer, run in np.ndindex(len(self.layers), len(self._runs)):
             for tile, index in enumerate(self.tiling):
@@ -121,9 +139,9 @@ def _piece(result: tuple[dict[int, Piece], ...], tile: int) -> Piece | None:
 def _assemble(shape: tuple[int, ...], first: int, *pieces: Piece | None) -> Floats:
     """Return a tile of the replicates from `first` on."""
     tile = np.full((*shape[:2], math.prod(shape[2:])), np.nan)
-    for piece in pieces:
-        if piece is not None:
-            positions, values = piece.parcel.open()
+    for piece in filter(None, pieces):
+        for parcel in piece.parcels:
+            positions, values = parcel.open()
             rows = np.array(piece.replicates) - first
             here = (rows >= 0) & (rows < shape[1])
             tile[:, rows[here, None], positions] = values if here.all() else values[:, here]

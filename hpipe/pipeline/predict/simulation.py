@@ -34,6 +34,7 @@ from hpipe.pipeline.predict.results import (
     Collector,
     Labeller,
     Piece,
+    joined_pieces,
     pieces_by_tile,
     source_grid,
     tiles_of_parts,
@@ -45,7 +46,8 @@ from hpipe.pipeline.solvers.problems import (
     covariates_of,
     design_for,
 )
-from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.walk import Walk
 from hpipe.readers.sites import Sites
 from hpipe.readers.targets import read_bare_targets
 from hpipe.readers.variables import for_each_variable
@@ -179,9 +181,10 @@ def _add_draws(
         passes, solution = [(Walk(collector.graph, store, one), {})], None
     for walk, reports in passes:
         for layer, request in enumerate(requests):
-            visits, _ = walk.numbered(layer).down("draw", reports, _draw, request, solution)
-            for part, visit in visits.items():
-                collector.add(visit, tiles[part], layer)
+            visits, _ = walk.numbered(layer).down(
+                "draw", reports, _draw, request, solution, combine=joined_pieces
+            )
+            collector.add_visits(walk, visits, tiles, layer)
 
 
 def _draw(at: Visit, request: Request, solution: Solution | None) -> Outcome[dict[int, Piece]]:

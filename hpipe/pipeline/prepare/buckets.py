@@ -19,7 +19,7 @@ from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
 from hpipe.store.parts import Part, write_part
 from hpipe.store.place import Place
 from hpipe.tree.layers import LIKE
-from hpipe.tree.methods import HODLR
+from hpipe.tree.methods import HODLR, Method
 from hpipe.tree.plan import ORIGIN, Brief, Planned, Planner, Points, Survey, join
 from hpipe.tree.tree import INNER, OPEN, Tree, single_leaf
 from hpipe.tree.twins import mark_twins
@@ -214,9 +214,7 @@ class Builder:
         part = Part(tree, counts, table[:, self._d + 1 :], landmarks)
         if len(np.unique(part.kinds(self.header))) <= 1:
             mark_twins(tree, counts > 0)
-        cost, n = cost_of(tree), len(points)
-        if isinstance(self.planner.method, HODLR):  # as on a line; it projects its own ranks
-            cost = (n, 50_000 * n, 0, 0, 0, 0)
+        cost = cost_of(tree, self.planner.method)
         return Written(write_part(self.place, f"{self.generation}/{name}", part), cost)
 
 
@@ -232,8 +230,10 @@ def landmark_kinds(header: Header, planned: Planned, counts: Ints) -> Ints:
     return firsts[planned.origins[counts == 0, 1 + LIKE]]
 
 
-def cost_of(tree: Tree) -> tuple[int, ...]:
+def cost_of(tree: Tree, method: Method | None = None) -> tuple[int, ...]:
     """Return a part's costs, as the manifest lists them. Operations count triangles as halves."""
+    if isinstance(method, HODLR):  # as on a line; it projects its own ranks
+        return len(tree.points), 50_000 * len(tree.points), 0, 0, 0, 0
     distinct = (tree.nodes["kind"] != OPEN) & (tree.nodes["twin"] == np.arange(len(tree.nodes)))
     nodes, u = tree.nodes[distinct], tree.n_used[distinct].astype(float)
     s, b = nodes["n_own"].astype(float), nodes["n_given"].astype(float)

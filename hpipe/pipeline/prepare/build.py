@@ -75,7 +75,13 @@ def build_parts(
             spans = spans[spans[:, 2] > spans[:, 1]].astype(np.int32)
             yield Builder.sort, bucket, spans, sampled_below
 
-    found = dict(zip(outline.buckets, in_waves("sort", builder, sorts(), where), strict=True))
+    found = dict(
+        zip(
+            outline.buckets,
+            in_waves("sort", builder, sorts(), len(outline.buckets), where),
+            strict=True,
+        )
+    )
 
     def plans() -> Iterator[tuple[Any, ...]]:
         for part, plan in planner.plan_top({bucket: one.survey for bucket, one in found.items()}):
@@ -86,7 +92,7 @@ def build_parts(
                 yield Builder.write_top, part, plan
         yield Builder.write_sample, SAMPLE, np.vstack([one.sample for one in found.values()])
 
-    written = in_waves("plan", builder, plans(), where)
+    written = in_waves("plan", builder, plans(), len(outline) + 1, where)
 
     if any(one.shared for one in found.values()):
         kinds = dataclasses.replace(header.geometry.kinds, shared=True)

@@ -1,31 +1,86 @@
-"""Grouping parts into tasks, for a pass of which only the root's result is wanted.
+"""Grouping parts into tasks, so that a pass has a few thousand at most.
 
-A task takes a whole branch of the outline, part by part, so its memory stays that of a subtree.
-Fewer tasks spare the scheduler, and leave fewer merges to run alone at the end.
+A task may take a whole branch of the outline, part by part, so its memory stays that of a subtree.
+Fewer tasks spare the scheduler, and leave fewer messages waiting.
 """
 
 from __future__ import annotations
 
 import heapq
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
+
+from hpipe.arrays import Ints
+from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Manifest
+from hpipe.store.parts import Parts, Readable
 
-#: A task stays short, so that a lost worker costs little and progress shows. Yet a pass has at
-#: most about so many.
-_TASK_FLOPS, _MOST_TASKS = 1.5e10, 2000
+#: A task stays short, so that a lost worker costs little and progress shows. Yet a likelihood has
+#: at most about so many branches.
+_TASK_FLOPS, _MOST_BRANCHES = 1.5e10, 1024
 #: The workers may idle for this share of a pass.
 _SLACK = 0.08
+#: In a pass that comes down again, the parts to the first depth always have tasks of their own,
+#: and those beyond the second never.
+_DEPTHS = (6, 9)
+#: Between those, their messages may take so many bytes of each worker's disk.
+_WAITING_BYTES = 4e9
+
+
+class Branch(NamedTuple):
+    """A part and all that are under it, in preorder."""
+
+    parts: range
+    refs: Sequence[Readable]
+    #: The high child of each, or -1.
+    highs: Ints
+
+    def ref(self, part: int) -> Readable:
+        return self.refs[part - self.parts.start]
+
+    def children(self, part: int) -> tuple[int, ...]:
+        high = int(self.highs[part - self.parts.start])
+        return (part + 1, high) if high >= 0 else ()
+
+
+def branch_at(store: Parts, head: int) -> Branch:
+    outline, last = store.manifest.outline, head
+    while children := outline.children(last):
+        last = children[1]
+    parts = range(head, last + 1)
+    return Branch(parts, store.span(parts), outline.nodes["high"][head : last + 1].astype(np.int32))
+
+
+def tasks_of(manifest: Manifest, graph: Graph) -> dict[int, range]:
+    """Return the parts of each task, by the first, for a pass that goes up and down again.
+
+    Within a branch no message waits between the two: the way down begins by climbing it again.
+    """
+    depths, deepest = manifest.outline.nodes["depth"], _DEPTHS[0]
+    while deepest < min(_DEPTHS[1], depths.max()):
+        fronts = [manifest.costs[part][2] for part in np.flatnonzero(depths <= deepest + 1)]
+        if 8 * sum(front**2 for front in fronts) > _WAITING_BYTES * max(graph.workers, 2):
+            break
+        deepest += 1
+    heads = [*np.flatnonzero(depths <= deepest).tolist(), len(depths)]
+    return {head: range(head, end) for head, end in itertools.pairwise(heads)}
 
 
 def branches_of(manifest: Manifest, workers: int) -> set[int]:
-    """Return the parts that each make one task with all that is under them."""
+    """Return the parts that each make one task with all that is under them, on a way up alone."""
     outline, flops = manifest.outline, [float(cost[1]) for cost in manifest.costs]
-    for part in reversed(range(1, len(outline))):
-        flops[outline.nodes["parent"][part]] += flops[part]
-    most, branches = max(_TASK_FLOPS, flops[0] / _MOST_TASKS), {0}
+    for part, parent in reversed(list(enumerate(outline.nodes["parent"].tolist()))[1:]):
+        flops[parent] += flops[part]
+    most, branches = max(_TASK_FLOPS, 2 * flops[0] / _MOST_BRANCHES), {0}
     while divisible := [part for part in branches if outline.children(part)]:
         large = [part for part in divisible if flops[part] > most]
-        if not large and _is_even([flops[part] for part in branches], workers):
+        if not large and (
+            len(branches) + len(divisible) > _MOST_BRANCHES
+            or _is_even([flops[part] for part in branches], workers)
+        ):
             break
         for part in large or divisible:
             branches ^= {part, *outline.children(part)}

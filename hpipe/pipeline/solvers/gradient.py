@@ -24,7 +24,7 @@ from hpipe.model.parameters.tree import Gradient, Path, declared
 from hpipe.model.varying.variations import Role
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Posed
-from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.pipeline.units import scales_of
 from hpipe.tree.tree import INNER
 

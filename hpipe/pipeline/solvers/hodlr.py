@@ -30,7 +30,8 @@ from hpipe.pipeline.solvers.differences import add_differences
 from hpipe.pipeline.solvers.hodlr_matrices import build_matrix, factor_of, require_room
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Pass, Posed, pose, sums_of
-from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Walk
+from hpipe.pipeline.solvers.visits import Outcome
+from hpipe.pipeline.solvers.walk import Conditioned, Walk
 from hpipe.runtime.graph import Where
 from hpipe.store.manifest import Manifest
 from hpipe.store.parts import Readable

@@ -14,7 +14,7 @@ from hpipe.arrays import Floats
 from hpipe.engine.messages import Message
 from hpipe.model.mean import Sums
 from hpipe.pipeline.solvers.problems import Pass, Posed, pose
-from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 
 #: A pass that lacks more than this share of a subtree's sites, or this many, is quicker alone.
 _MOST_SHARE, _MOST_MISSING = 0.04, 600

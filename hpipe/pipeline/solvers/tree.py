@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -19,8 +19,9 @@ from hpipe.pipeline.solvers.gradient import differentiate, total_gradient
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.problems import Posed, pose
 from hpipe.pipeline.solvers.sharing import report_each
-from hpipe.pipeline.solvers.walk import Conditioned, Outcome, Visit, Walk, outcome
-from hpipe.runtime.graph import Where, one_blas_thread, worker_count
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.walk import Conditioned, Walk
+from hpipe.runtime.graph import Where, one_blas_thread
 from hpipe.runtime.spilling import LocalParcel, Parcel
 from hpipe.store.manifest import Manifest
 
@@ -47,7 +48,8 @@ class TreeSolver:
     def add_sums(self, walks: list[Walk]) -> list[TaskRef]:
         manifest = walks[0].store.manifest
         batches = list(_batches(walks, max(cost[2] for cost in manifest.costs)))
-        branches = branches_of(manifest, worker_count() if len(batches) < worker_count() else 1)
+        workers = walks[0].graph.workers
+        branches = branches_of(manifest, workers if len(batches) < workers else 1)
         return [
             batch[0].to_root("subtree", branches, report_each, tuple(walk.one for walk in batch))
             for batch in batches
@@ -56,8 +58,9 @@ class TreeSolver:
     def add_gradient(self, conditioned: Conditioned, objective: Objective) -> TaskRef:
         shares = []
         for walk, reports in conditioned.passes:
+            arguments = (objective, conditioned.solution)
             visits, _ = walk.down(
-                "gradient", reports, differentiate, objective, conditioned.solution
+                "gradient", reports, differentiate, *arguments, combine=total_gradient
             )
             shares += walk.results(visits)
         return walk.graph.add("sum", walk.index, total_gradient, *shares)
@@ -66,6 +69,9 @@ class TreeSolver:
         manifest = walk.store.manifest
         need = 8.0 * sum(cost[4] for cost in manifest.costs)
         require(need, "The covariance operator", "use a cheaper method, or fewer sites")
+        # Every part's result is wanted, and in memory there are few enough for a task each.
+        alone = {part: range(part, part + 1) for part in range(len(manifest.splits))}
+        walk = replace(walk, tasks=alone)
         visits = walk.results(walk.up("factor", _factor))
         found = walk.graph.compute(visits, "factor", where=self.where(manifest))
         ids, scales, nested = zip(*(one.result for one in found), strict=True)

@@ -4,74 +4,53 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from dask.task_spec import TaskRef
 
-from hpipe.arrays import Floats
-from hpipe.engine.messages import Message, Posterior
 from hpipe.model.mean import Design, Solution, Sums, solve
-from hpipe.pipeline.solvers.problems import Pass, Posed, design_for, pose
+from hpipe.pipeline.solvers.branches import branch_at, tasks_of
+from hpipe.pipeline.solvers.problems import Pass, design_for
+from hpipe.pipeline.solvers.visits import (
+    Combine,
+    Outcome,
+    Visitor,
+    climb,
+    descend,
+    hand_down,
+    nothing,
+    visit_each,
+    visit_part,
+)
 from hpipe.runtime.graph import Graph
 from hpipe.runtime.spilling import Parcel
-from hpipe.store.parts import Parts, Readable
-
-Result = TypeVar("Result")
-
-
-class Outcome(NamedTuple, Generic[Result]):
-    """A visit's own result, and what it sends on: up to its parent, or down to each child."""
-
-    result: Result
-    sent: tuple[Any, ...] = ()
-
-
-def outcome(result: Result, *sent: Iterable[Any]) -> Outcome[Result]:
-    """Return an Outcome that sends these groups of arrays."""
-    return Outcome(result, tuple(Parcel(*arrays) for arrays in sent))
-
-
-@dataclass(frozen=True)
-class Visit:
-    """A pass at a part, with its children's upward Outcomes and what its parent sent down."""
-
-    ref: Readable
-    one: Pass
-    below: tuple[Outcome[Any], ...] = ()
-    above: Parcel | None = None
-    #: The part's place in the outline.
-    number: int = 0
-
-    @property
-    def given(self) -> Posterior | None:
-        """What the parent sent, as the posterior of the part's given points."""
-        return None if self.above is None else Posterior(*self.above.open())
-
-    def pose(self, mixing: Floats | None = None, *, derivatives: bool = False) -> Posed:
-        """Pose the part, with its children's messages."""
-        messages = [Message(*child.sent[0].open()) for child in self.below]
-        return pose(self.ref, self.one, messages, mixing, derivatives=derivatives)
-
-
-#: Takes a Visit, and then the pass's own arguments.
-Visitor = Callable[..., Outcome[Any]]
+from hpipe.store.parts import Parts
 
 
 @dataclass(frozen=True)
 class Walk:
-    """Adds the tasks of one pass to a graph. `index` tells its tasks from those of others."""
+    """Adds the tasks of one pass to a graph. `index` tells its tasks from those of others.
+
+    A task visits one part, or in a large store a whole branch. Its first part is its *head*.
+    """
 
     graph: Graph
     store: Parts
     one: Pass
     index: tuple[int, ...] = ()
+    #: The parts of each task, by its head.
+    tasks: dict[int, range] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.tasks:
+            self.tasks.update(tasks_of(self.store.manifest, self.graph))
 
     def numbered(self, number: int, **changes: Any) -> Walk:
         """Return one of several like walks, with tasks of its own and these changes to its pass."""
         one = dataclasses.replace(self.one, **changes)
-        return Walk(self.graph, self.store, one, (*self.index, number))
+        return dataclasses.replace(self, one=one, index=(*self.index, number))
 
     def up(
         self,
@@ -80,32 +59,32 @@ class Walk:
         only: Mapping[int, tuple[Any, ...]] | None = None,
         others: Mapping[int, TaskRef] | None = None,
     ) -> dict[int, TaskRef]:
-        """Visit every part after its children, and return the task of each.
+        """Visit every part after its children, and return the task of each head.
 
         Or visit `only` some, with arguments of their own, and take the rest from `others`.
         """
         outline, visits = self.store.manifest.outline, dict(others or {})
-        for part in sorted(range(len(outline)) if only is None else only, reverse=True):
-            below = [visits[child] for child in outline.children(part)]
+        for head in sorted(self.tasks.keys() & (only or self.tasks), reverse=True):
+            if len(parts := self.tasks[head]) > 1:
+                its = only and {part: only[part] for part in parts if part in only}
+                at = (branch_at(self.store, head), self.one, its, visits.get(head))
+                visits[head] = self.graph.add(step, (*self.index, head), climb, visitor, *at)
+                continue
+            below = [visits[child] for child in outline.children(head)]
             name = f"{step}-merge" if below else step
-            arguments = () if only is None else only[part]
-            visits[part] = self.visit(name, part, visitor, None, below, *arguments)
+            visits[head] = self.visit(name, head, visitor, None, below, *only[head] if only else ())
         return visits
 
     def to_root(
         self, step: str, branches: Collection[int], visitor: Visitor, *arguments: Any
     ) -> TaskRef:
         """`up`, for the root's Outcome alone. Each of the branches is one task."""
-        outline = self.store.manifest.outline
-
-        def nested(part: int) -> _Branch:
-            return _Branch(self.store.part(part), tuple(map(nested, outline.children(part))))
 
         def add(part: int) -> TaskRef:
             if part in branches:
-                climbing = (visitor, nested(part), self.one, *arguments)
-                return self.graph.add(step, (*self.index, part), _climb, *climbing)
-            below = [add(child) for child in outline.children(part)]
+                at = (branch_at(self.store, part), self.one, None, None)
+                return self.graph.add(step, (*self.index, part), climb, visitor, *at, *arguments)
+            below = [add(child) for child in self.store.manifest.outline.children(part)]
             return self.visit(f"{step}-merge", part, visitor, None, below, *arguments)
 
         return add(0)
@@ -116,26 +95,63 @@ class Walk:
         reports: Mapping[int, TaskRef] | None,
         visitor: Visitor,
         *arguments: Any,
+        combine: Combine,
         only: Collection[int] | None = None,
         revisit: bool = False,
     ) -> tuple[dict[int, TaskRef], dict[int, TaskRef | None]]:
-        """Visit every part, or `only` some that include their parents, after its parent.
+        """Visit every part after its parent, or `only` some heads that include their parents.
 
-        Returns the task of each, and the task of what each of their children is sent. To
+        Returns the task of each head, and the task of what each of their children is sent. To
         `revisit` is to give the visitor the part's own report before the other arguments.
         """
-        outline = self.store.manifest.outline
         visits: dict[int, TaskRef] = {}
         sent: dict[int, TaskRef | None] = {0: None}
-        for part in range(len(outline)) if only is None else sorted(only):
-            children = outline.children(part)
-            below = [reports[child] for child in children] if reports else []
-            own = [reports[part]] if reports and revisit else []
-            visits[part] = self.visit(step, part, visitor, sent[part], below, *own, *arguments)
-            for side, child in enumerate(children):
+        for head in sorted(self.tasks if only is None else only):
+            at = (head, reports, sent[head], visitor)
+            visits[head] = self.through(step, *at, *arguments, combine=combine, revisit=revisit)
+            for side, child in enumerate(self._children(head)):
                 key = (*self.index, child)
-                sent[child] = self.graph.add(f"{step}-given", key, _sent, visits[part], side)
+                sent[child] = self.graph.add(f"{step}-given", key, _sent, visits[head], side)
         return visits, sent
+
+    def through(
+        self,
+        step: str,
+        head: int,
+        reports: Mapping[int, TaskRef] | None,
+        above: TaskRef | None,
+        visitor: Visitor,
+        *arguments: Any,
+        combine: Combine,
+        only: Collection[int] | None = None,
+        revisit: bool = False,
+    ) -> TaskRef:
+        """Add one task of `down`. In a branch it may visit `only` some parts and their parents."""
+        report = reports[head] if reports else None
+        if len(self.tasks[head]) > 1:
+            at = (branch_at(self.store, head), self.one, report, above, only, revisit, combine)
+            return self.graph.add(step, (*self.index, head), descend, visitor, *at, *arguments)
+        below = [reports[child] for child in self._children(head)] if reports else []
+        return self.visit(step, head, visitor, above, below, *[report] * revisit, *arguments)
+
+    def each(
+        self,
+        step: str,
+        visitor: Visitor,
+        arguments_of: Callable[[int], tuple[Any, ...]],
+        combine: Combine,
+    ) -> list[TaskRef]:
+        """Visit every part, in any order and with arguments of its own."""
+        return [
+            self.graph.add(
+                step,
+                (*self.index, head),
+                visit_each,
+                *(visitor, self.store.span(parts), self.one, combine),
+                {part: arguments_of(part) for part in parts},
+            )
+            for head, parts in self.tasks.items()
+        ]
 
     def visit(
         self,
@@ -148,58 +164,35 @@ class Walk:
     ) -> TaskRef:
         """Add one visit."""
         at = (self.store.part(part), self.one, below, above, part)
-        return self.graph.add(step, (*self.index, part), _visit, visitor, *at, *arguments)
+        return self.graph.add(step, (*self.index, part), visit_part, visitor, *at, *arguments)
 
     def results(self, visits: Mapping[int, TaskRef]) -> list[TaskRef]:
-        """Return tasks whose Outcomes send nothing, so that holding them holds little."""
-        outline = self.store.manifest.outline
+        """Return tasks whose Outcomes send nothing down, so that holding them holds little."""
         return [
-            self.graph.add("result", (*self.index, part), _alone, visit)
-            if outline.children(part)
+            self.graph.add("result", (*self.index, head), _alone, visit)
+            if self._children(head)
             else visit
-            for part, visit in visits.items()
+            for head, visit in visits.items()
         ]
 
     def posteriors(
-        self, reports: Mapping[int, TaskRef], buckets: Collection[int]
+        self, reports: Mapping[int, TaskRef], heads: Collection[int]
     ) -> dict[int, TaskRef | None]:
-        """Return the task of each of these buckets' `above`, for a visit that needs `given`."""
-        above = self.store.manifest.outline.above(buckets)
-        return self.down("posterior", reports, _hand_down, only=above)[1]
+        """Return the task of each of these heads' `above`, for a visit that needs `given`."""
+        above = self.store.manifest.outline.above(heads)
+        return self.down("posterior", reports, hand_down, combine=nothing, only=above)[1]
 
-
-def _visit(
-    visitor: Visitor,
-    ref: Readable,
-    one: Pass,
-    below: list[Outcome[Any]],
-    above: Parcel | None,
-    number: int,
-    *arguments: Any,
-) -> Outcome[Any]:
-    return visitor(Visit(ref, one, tuple(below), above, number), *arguments)
-
-
-class _Branch(NamedTuple):
-    ref: Readable
-    children: tuple[_Branch, ...]
-
-
-def _climb(visitor: Visitor, branch: _Branch, one: Pass, *arguments: Any) -> Outcome[Any]:
-    below = tuple(_climb(visitor, child, one, *arguments) for child in branch.children)
-    return visitor(Visit(branch.ref, one, below), *arguments)
+    def _children(self, head: int) -> tuple[int, ...]:
+        """Return those that have tasks of their own."""
+        return () if len(self.tasks[head]) > 1 else self.store.manifest.outline.children(head)
 
 
 def _sent(parent: Outcome[Any], side: int) -> Parcel:
-    return parent.sent[side]
+    return parent.sent[side]  # type: ignore[no-any-return]
 
 
-def _alone(visited: Outcome[Result]) -> Outcome[Result]:
+def _alone(visited: Outcome[Any]) -> Outcome[Any]:
     return Outcome(visited.result)
-
-
-def _hand_down(at: Visit) -> Outcome[None]:
-    return outcome(None, *at.pose().problem.posteriors(at.given))
 
 
 @dataclass(frozen=True)

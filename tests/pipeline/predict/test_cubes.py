@@ -35,14 +35,14 @@ def cloudy_cube(rng, days=4, side=7):
 @pytest.fixture
 def visited(monkeypatch):
     """The parts that each visitor is run at, with their replicates."""
-    seen, visit = [], walk._visit
+    seen, visit = [], walk.visit_part
 
     def spy(visitor, ref, one, below, above, number, *arguments):
-        inner = arguments[1] if visitor is buckets._with_factors else visitor
+        inner = arguments[1] if visitor is buckets._on_the_way else visitor
         seen.append((inner.__name__, number, one.replicates))
         return visit(visitor, ref, one, below, above, number, *arguments)
 
-    monkeypatch.setattr(walk, "_visit", spy)
+    monkeypatch.setattr(walk, "visit_part", spy)
     return lambda name: [(number, which) for step, number, which in seen if step == name]
 
 
@@ -71,11 +71,11 @@ def test_only_the_gaps_within_are_kriged(model, options, rng, monkeypatch):
     obs = hpipe.prepare(cube, **options)
     kriged = hpipe.krige(model, obs, noise=True).compute()
 
-    def counting(at, solution, points, rows, noise):
+    def counting(at, solution, points, *arguments):
         counts.append(len(points))
-        return kriging.krige_points(at, solution, points, rows, noise)
+        return kriging.summarise_points(at, solution, points, *arguments)
 
-    monkeypatch.setattr(filling, "krige_points", counting)
+    monkeypatch.setattr(filling, "summarise_points", counting)
     for found in (
         filling.fill(model, obs, within=sea),
         cube.hpipe.fill(model, within=sea, **options),
@@ -132,7 +132,7 @@ def test_a_day_needs_only_its_own_subtrees(asked, rng, monkeypatch, visited):
     needed = set(manifest.outline.bucket_of(places).tolist())
     assert 4 * len(needed) <= len(manifest.outline.buckets)
     assert sorted(part for part, _ in visited("_estimated")) == sorted(needed)
-    assert {part for part, _ in visited("_hand_down")} == manifest.outline.above(needed)
+    assert {part for part, _ in visited("hand_down")} == manifest.outline.above(needed)
     expected = hpipe.krige(IN_TIME, obs, table[["x", "y", "time"]])
     assert_allclose(table.prediction, expected.prediction, atol=1e-12)
 

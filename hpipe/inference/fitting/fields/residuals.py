@@ -14,7 +14,7 @@ from hpipe.model.mean import Solution
 from hpipe.model.model import Model
 from hpipe.model.varying.lattice import Lattice
 from hpipe.pipeline.solvers.conditioning import condition, where_to_run
-from hpipe.pipeline.solvers.walk import Outcome, Visit, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import ID
 from hpipe.store.store import Store
@@ -37,12 +37,17 @@ def residuals_of(model: Model, store: Store, lattice: Lattice, finer: int) -> Re
     conditioned = condition(graph, store, model)
     for walk, reports in conditioned.passes:
         arguments = (conditioned.solution, lattice, spacing)
-        tasks += walk.down("residuals", reports, _gather, *arguments)[0].values()
+        visits, _ = walk.down("residuals", reports, _gather, *arguments, combine=_stacked)
+        tasks += walk.results(visits)
     tables = [one.result for one in graph.compute(tasks, where=where_to_run(store))]
     table = gathered(np.vstack(tables), corner, spacing)
     counts, places = table[:, 0], table[:, 1:-2]
     cells = Cells(lattice.refined(places, finer), counts, places, table[:, :0])
     return Residuals(cells, table[:, -2], table[:, -1])
+
+
+def _stacked(*visits: Outcome[Floats]) -> Floats:
+    return np.vstack([one.result for one in visits])
 
 
 def _gather(at: Visit, solution: Solution, lattice: Lattice, spacing: Floats) -> Outcome[Floats]:

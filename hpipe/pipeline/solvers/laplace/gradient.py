@@ -29,7 +29,8 @@ from hpipe.pipeline.solvers.laplace.steps import Passes, factorize, on_rim, revi
 from hpipe.pipeline.solvers.modes import RESPONSE, VARIANCE, Mode, name_of_table
 from hpipe.pipeline.solvers.objective import Objective
 from hpipe.pipeline.solvers.tree import report
-from hpipe.pipeline.solvers.walk import Outcome, Visit, Visitor, Walk, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, Visitor, added, outcome
+from hpipe.pipeline.solvers.walk import Walk
 from hpipe.runtime.graph import Graph
 from hpipe.store.place import Place
 
@@ -44,7 +45,8 @@ def gradient_at(passes: Passes, mode: Mode, solution: Solution, objective: Objec
     graph, totals = Graph(), []
     climbs, fitted = _climb(graph, passes, mode, solution, objective.reml, report)
     for walk, reports in climbs:
-        visits, _ = walk.down("gradient", reports, _differentiate, objective, solution, fitted)
+        how = (_differentiate, objective, solution, fitted)
+        visits, _ = walk.down("gradient", reports, *how, combine=total_gradient)
         totals.append(graph.add("sum", walk.index, total_gradient, *walk.results(visits)))
     found = zip(graph.compute(totals, where=passes.where), passes.weights, strict=True)
     return total_gradient(
@@ -99,7 +101,9 @@ def _with_response(passes: Passes, mode: Mode, solution: Solution, reml: bool) -
         climbs, fitted = _climb(graph, passes, mode, solution, reml, factorize)
         for walk, reports in climbs:
             tasks += walk.results(
-                walk.down("respond", reports, _respond, fitted, place, revisit=True)[0]
+                walk.down("respond", reports, _respond, fitted, place, combine=added, revisit=True)[
+                    0
+                ]
             )
         lengths.append(
             math.sqrt(sum(one.result for one in graph.compute(tasks, where=passes.where)))

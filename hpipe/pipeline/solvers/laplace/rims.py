@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from hpipe.pipeline.solvers.laplace.steps import Passes, on_rim
 from hpipe.pipeline.solvers.modes import ROW, Mode, name_of_table
-from hpipe.pipeline.solvers.walk import Outcome, Visit
+from hpipe.pipeline.solvers.visits import Outcome, Visit, nothing
 from hpipe.runtime.graph import Graph
-from hpipe.store.parts import Readable
+from hpipe.store.parts import Parts, Readable
 from hpipe.store.place import Place
 
 
@@ -22,12 +23,14 @@ def with_rims(passes: Passes, mode: Mode) -> Mode:
         return mode
     graph, place, tasks = Graph(), Place(None), []
     cells = outline.cells(header.shape.box_around(np.array(header.box)))
+
+    def around(store: Parts, part: int) -> tuple[tuple[Readable, ...], Place]:
+        touching = outline.buckets_meeting(np.nextafter(cells[part], [[-np.inf], [np.inf]]))
+        others = () if outline.children(part) else set(touching) - {part}
+        return tuple(map(store.part, others)), place
+
     for walk in passes.walks(graph, mode):
-        for part in range(len(outline)):
-            touching = outline.buckets_meeting(np.nextafter(cells[part], [[-np.inf], [np.inf]]))
-            others = () if outline.children(part) else set(touching) - {part}
-            refs = tuple(map(walk.store.part, others))
-            tasks.append(walk.visit("rim", part, _fetch_rim, None, [], refs, place))
+        tasks += walk.each("rim", _fetch_rim, functools.partial(around, walk.store), nothing)
     graph.compute(tasks, where=passes.where)
     return dataclasses.replace(mode, place=place)
 

@@ -22,7 +22,8 @@ from hpipe.model.mean import Design, Solution, Sums, solve
 from hpipe.pipeline.solvers import modes
 from hpipe.pipeline.solvers.modes import Mode, name_of_table
 from hpipe.pipeline.solvers.problems import Pass, Posed, design_for
-from hpipe.pipeline.solvers.walk import Outcome, Visit, Walk, outcome
+from hpipe.pipeline.solvers.visits import Outcome, Visit, added, outcome
+from hpipe.pipeline.solvers.walk import Walk
 from hpipe.runtime.graph import Graph, Where
 from hpipe.runtime.spilling import Parcel, Perishable
 from hpipe.store.parts import Parts
@@ -99,7 +100,9 @@ def take_step(
     solution = graph.add("solve", (), _solve, passes.design, tilt, passes.weights, roots)
     totals = []
     for walk, its in zip(walks, reports, strict=True):
-        visits, _ = walk.down("newton", its, _step, solution, wanted, place, revisit=True)
+        visits, _ = walk.down(
+            "newton", its, _step, solution, wanted, place, combine=_total, revisit=True
+        )
         totals.append(graph.add("sum", walk.index, _total, *walk.results(visits)))
     solved, *found = graph.compute([solution, *totals], where=passes.where)
     return Mode(place, solved.coefficients), solved, _weighted(found, passes.weights)
@@ -212,9 +215,9 @@ def merits_along(passes: Passes, mode: Mode, before: Floats) -> Floats:
     """Return Ψ at the REACHES of the step to this mode, from a point with these coefficients."""
     graph = Graph()
     tasks = [
-        (walk.visit("search", part, _merits, None, [], before), weight)
+        (task, weight)
         for walk, weight in zip(passes.walks(graph, mode), passes.weights, strict=True)
-        for part in range(len(walk.store.manifest.splits))
+        for task in walk.each("search", _merits, lambda _: (before,), added)
     ]
     found = graph.compute([task for task, _ in tasks], where=passes.where)
     return np.asarray(
