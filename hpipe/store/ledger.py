@@ -13,7 +13,7 @@ import os
 from typing import Any
 
 from hpipe.errors import StoreError
-from hpipe.files import parse_json, write_text
+from hpipe.files import parse_json
 from hpipe.store.place import Place
 
 VERSION = 1
@@ -63,12 +63,7 @@ class Ledger:
 
     def _write(self, name: str, text: str) -> None:
         assert self.place is not None
-        files, path = self.place.at(name)
-        if self.place.is_local:
-            write_text(path, text)
-        else:
-            with self.place.writing():
-                files.pipe_file(path, text.encode())
+        self.place.write(name, text.encode())
 
 
 def _name_of(content: bytes) -> str:

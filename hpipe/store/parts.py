@@ -12,10 +12,12 @@ from typing import Any, Protocol
 
 import numpy as np
 import zarr
+from zarr.codecs import ZstdCodec
 
 from hpipe.arrays import Floats, Ints
 from hpipe.errors import StoreError
 from hpipe.store.manifest import Header, Manifest
+from hpipe.store.packing import pack, unpack
 from hpipe.store.place import Place
 from hpipe.tree.tree import FIELDS, Tree, make_tree
 
@@ -107,22 +109,25 @@ class PartRef:
             if key in _cache:
                 _cache.move_to_end(key)
                 return _cache[key]
-        part = _decode(self._arrays())
+        part = _decode(self.verified())
         with _lock:
             _cache[key] = part
             while sum(one.nbytes for one in _cache.values()) > _CACHE_BYTES or len(_cache) > 256:
                 _cache.popitem(last=False)
         return part
 
-    def _arrays(self) -> list[Any]:
+    def verified(self) -> list[Any]:
+        """Return the arrays as they are on disk."""
         store = self.place.zarr(self.path)
         try:
-            arrays = [
-                zarr.open_array(store, path=name, mode="r", zarr_format=3)[...] for name in _ARRAYS
-            ]
+            node: Any = zarr.open(store, mode="r", zarr_format=3)
+            if isinstance(node, zarr.Group):  # as versions 1 and 2 have it
+                arrays = [zarr.open_array(store, path=name, mode="r")[...] for name in _ARRAYS]
+            else:
+                arrays = unpack(node[...], [node.attrs[name] for name in _ARRAYS])
             if _checksum(arrays) == self.checksum:
                 return arrays
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, RuntimeError, MemoryError):
             if not self.place.names(self.path.partition("/")[0]):
                 raise self.place.unseen() from None
         raise StoreError(
@@ -171,7 +176,7 @@ def _decode(arrays: list[Any]) -> Part:
 
 
 def write_part(place: Place, path: str, part: Part) -> int:
-    """Write each array as one chunk, and return the part's checksum."""
+    """Write the part as one chunk, and return the part's checksum."""
     tree, slots = part.tree, part.tree.signed_slots()
     nodes = np.column_stack([*(tree.nodes[name] for name in FIELDS), tree.cuts])
     counts = part.counts.copy()
@@ -180,17 +185,17 @@ def write_part(place: Place, path: str, part: Part) -> int:
         nodes,
         slots.astype(np.int16 if tree.slots.max(initial=0) < 1 << 15 else np.int32),
         np.column_stack([tree.points, counts]),
-        part.rows,
+        np.asarray(part.rows, dtype=float),
     ]
+    raw, layouts = pack(arrays)
     with place.writing():
-        group = zarr.create_group(place.zarr(path), overwrite=True)
-        for name, array in zip(_ARRAYS, arrays, strict=True):
-            group.create_array(
-                name,
-                data=array,
-                chunks=tuple(max(size, 1) for size in array.shape),
-                compressors=None,
-                fill_value=np.nan if array.dtype.kind == "f" else np.iinfo(array.dtype).min,
-                chunk_key_encoding={"name": "default", "separator": "."},
-            )
+        zarr.create_array(
+            place.zarr(path),
+            data=raw,
+            chunks=raw.shape,
+            compressors=ZstdCodec(level=1, checksum=True),
+            attributes=dict(zip(_ARRAYS, layouts, strict=True)),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            overwrite=True,
+        )
     return _checksum(arrays)

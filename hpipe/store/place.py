@@ -28,8 +28,7 @@ class Place:
     def __init__(self, address: str | os.PathLike[str] | None) -> None:
         self.temporary = address is None
         if address is None:
-            parent = dask.config.get("temporary-directory", None)
-            address = tempfile.mkdtemp(prefix="hpipe-", dir=parent)
+            address = _temporary_address()
             weakref.finalize(self, _remove_if_made_by, os.getpid(), address)
         if not isinstance(address, str | os.PathLike):
             raise StoreError(f"The store is a {type(address).__name__}. Give a path or a URL.")
@@ -88,39 +87,48 @@ class Place:
         try:
             yield
         except OSError as error:
+            other = "set Dask's temporary-directory" if self.temporary else "choose another path"
             raise StoreError(
-                f"Cannot write to {self}: {error.strerror or error}. Free some space, or choose "
-                "another path."
+                f"Cannot write to {self}: {error.strerror or error}. Free some space, or {other}."
             ) from None
 
-    def put(self, path: str, table: Floats) -> None:
-        """Write a scratch table, as bare float64 rows, whole or not at all."""
+    def write(self, path: str, content: bytes | memoryview) -> None:
+        """Write a file, whole or not at all."""
         files, name = self.at(path)
-        raw = np.ascontiguousarray(table).reshape(-1).view(np.uint8).data
         with self.writing():
-            if self.is_local:
-                files.pipe_file(draft := f"{name}.{uuid.uuid4().hex[:8]}.partial", raw)
+            if not self.is_local:
+                files.pipe_file(name, bytes(content))
+                return
+            try:
+                files.pipe_file(draft := f"{name}.{uuid.uuid4().hex[:8]}.partial", content)
                 os.replace(draft, name)
-            else:
-                files.pipe_file(name, bytes(raw))
+            except OSError:
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+                raise
 
-    def get(self, path: str, width: int, start: int = 0, stop: int | None = None) -> Floats:
-        """Read some rows of a scratch table."""
+    def put(self, path: str, table: Floats) -> None:
+        """Write a scratch table, as bare float64 rows."""
+        self.write(path, np.ascontiguousarray(table).reshape(-1).view(np.uint8).data)
+
+    def get(self, path: str, width: int) -> Floats:
+        """Read a scratch table."""
         files, name = self.at(path)
         try:
-            raw = files.cat_file(
-                name, start=8 * width * start, end=None if stop is None else 8 * width * stop
-            )
+            return np.frombuffer(files.cat_file(name)).reshape(-1, width)
         except FileNotFoundError:
             raise self.unseen() from None
-        return np.frombuffer(raw).reshape(-1, width)
 
     def unseen(self) -> StoreError:
         """Return the error of a worker that cannot find the store."""
+        remedy = (
+            "Set Dask's hpipe.scratch to a folder or URL that every worker shares."
+            if self.temporary
+            else "Keep the store on a file system or object store that every worker shares."
+        )
         return StoreError(
             f"A task cannot find the store {self}: it was removed or replaced, or this worker "
-            f"cannot "
-            "see it. Keep the store on a file system or object store that every worker shares."
+            f"cannot see it. {remedy}"
         )
 
 
@@ -135,6 +143,18 @@ class _LiteralStore(zarr.storage.FsspecStore):
             await self.fs._rm_file(f"{self.path}/{key}")
 
 
-def _remove_if_made_by(process: int, folder: str) -> None:
+def _temporary_address() -> str:
+    """The setting hpipe.scratch names a place that workers on other machines see too."""
+    parent = dask.config.get("hpipe.scratch", None) or dask.config.get("temporary-directory", None)
+    place = Place(parent or tempfile.gettempdir())
+    if not place.is_local:
+        return f"{place}/hpipe-{uuid.uuid4().hex}"
+    with place.writing():
+        os.makedirs(place.url, exist_ok=True)
+        return tempfile.mkdtemp(prefix="hpipe-", dir=place.url)
+
+
+def _remove_if_made_by(process: int, address: str) -> None:
     if os.getpid() == process:
-        shutil.rmtree(folder, ignore_errors=True)
+        with contextlib.suppress(OSError, RuntimeError):  # as when the interpreter is closing
+            Place(address).remove("")

@@ -12,18 +12,20 @@ import re
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
-import filelock
 import xarray as xr
 import zarr
 
-from hpipe.errors import HpipeError, StoreError
+from hpipe.errors import DataError, HpipeError, StoreError
 from hpipe.files import parse_json
+from hpipe.store.locks import Check, turn_at
 from hpipe.store.manifest import VERSION, Manifest, manifest_from
 from hpipe.store.parts import PartRef, Span
 from hpipe.store.place import Place
+from hpipe.store.scratch import Scratch, Spoilt
 
 SAMPLE = "sample"
 _LOCK = ".lock"
@@ -93,6 +95,7 @@ def write_labels(place: Place, generation: str, labels: xr.Dataset, dates: list[
     labels = _evenly_chunked(labels)
     with place.writing(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(Zarr V3|Zarr format 3) specification.*")
+        place.remove(f"{generation}/labels")
         labels.to_zarr(place.zarr(f"{generation}/labels"), consolidated=False, zarr_format=3)
 
 
@@ -162,51 +165,63 @@ def existing(place: Place) -> dict[str, Any] | None:
     return mark if mark and mark.get("finished") else None
 
 
-@contextlib.contextmanager
-def locked(place: Place) -> Iterator[None]:
-    """Wait for any other process that is preparing this local store."""
-    if not place.is_local or place.temporary:
-        yield
-        return
-    lock = filelock.FileLock(f"{place.url}/{_LOCK}")
-    with place.writing():
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(place: Place) -> AbstractContextManager[Check]:
+    """Wait for any other run that is preparing this store."""
+    if place.temporary:
+        return contextlib.nullcontext(lambda: None)
+    return turn_at(Place(f"{place}/{_LOCK}"), place)
 
 
 @contextlib.contextmanager
-def new_generation(place: Place) -> Iterator[str]:
-    """Yield a fresh group's name. Afterwards only the manifest's generation is left."""
+def new_generation(place: Place, key: str = "") -> Iterator[Scratch]:
+    """Yield the scratch of a fresh generation, or of an unfinished one that had the same key.
+
+    It outlasts an interruption or a full disk, but not a fault in the data or in itself.
+    """
     if mark_of(place) is None:
         _set_mark(place, {"version": VERSION, "finished": False})
-    generation = f"g{uuid.uuid4().hex[:12]}"
-    _sweep(place)
-    try:
+    begun = [Scratch(place, name) for name in _unfinished(place)]
+    scratch = next((one for one in begun if key and key in one.names()), None)
+    for stale in set(begun) - {scratch}:
+        place.remove(stale.generation)
+    if scratch is None:
+        scratch = Scratch(place, f"g{uuid.uuid4().hex[:12]}")
         with place.writing():
-            zarr.create_group(place.zarr(generation))
-        yield generation
-    finally:
+            zarr.create_group(place.zarr(scratch.generation))
+        scratch.put(key or "begun")
+    try:
+        yield scratch
+    except (DataError, Spoilt):
         with contextlib.suppress(OSError):
-            _sweep(place)
+            place.remove(scratch.generation)
+        raise
 
 
-def _sweep(place: Place) -> None:
+def left_behind(place: Place, name: str) -> list[Any]:
+    """Return the arrays of a scratch file, if a run that was stopped left it."""
+    for generation in _unfinished(place):
+        with contextlib.suppress(StoreError):
+            return Scratch(place, generation).get(name)[:-1]
+    return []
+
+
+def _unfinished(place: Place) -> list[str]:
+    """Return the generations that the manifest does not name."""
     current = (mark_of(place) or {}).get("generation")
-    for name in place.names():
-        if (
-            len(name) == 13
-            and name[0] == "g"
-            and set(name[1:]) <= set("0123456789abcdef")
-            and name != current
-        ):
-            place.remove(name)
+    return [one for one in place.names() if re.fullmatch("g[0-9a-f]{12}", one) and one != current]
 
 
 def finish(place: Place, manifest: Manifest) -> Store:
-    """Drop the scratch files and write the manifest."""
-    place.remove(f"{manifest.generation}/scratch")
+    """Write the manifest, and drop all that it does not name."""
     _set_mark(place, manifest.to_json())
-    return open_store(place)
+    with contextlib.suppress(OSError):
+        for name in _unfinished(place):
+            place.remove(name)
+    return tidied(open_store(place))
+
+
+def tidied(store: Store) -> Store:
+    """Drop the scratch files, which a run that was stopped at its very end leaves too."""
+    with contextlib.suppress(OSError):
+        Scratch(store.place, store.manifest.generation).remove()
+    return store

@@ -7,6 +7,7 @@ are in *planning coordinates*, in which every axis has about the same correlatio
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,6 +53,10 @@ def _landmarks(places: Floats) -> Points:
     )
 
 
+def _without(nominees: Points, rows: Ints) -> Points:
+    return nominees.pick(~np.isin(nominees.origins[:, 1], rows)) if len(rows) else nominees
+
+
 def _origins(bucket: int, rows: Ints, layers: Ints) -> Ints:
     return np.column_stack([np.full(len(rows), bucket), rows, layers[rows], layers[rows]])
 
@@ -62,6 +67,8 @@ class Survey(NamedTuple):
     #: The bounding box of its observed sites.
     box: Floats
     nominees: Points
+    #: The parts above it whose cuts come near its sites.
+    near: frozenset[int]
 
 
 class Brief(NamedTuple):
@@ -126,6 +133,7 @@ class Planner:
     ) -> tuple[Survey, Floats]:
         """Return the bucket's survey, and its sites' spacings."""
         spacing, rows = np.zeros(len(sites)), np.zeros(0, dtype=int)
+        near: set[int] = set()
         if isinstance(self.method, Separators):
             rule, cells = self._rule(self.method), self.outline.cells_above(bucket, self.box)
             for layer in range(rule.layers):
@@ -135,52 +143,50 @@ class Planner:
                 for part, cell in cells.items():
                     along = separators.nominate(places, found, self._cut(part, cell, layer), rule)
                     rows = np.union1d(rows, own[along])
+                    near |= {part} if len(along) or self.in_layers else set()
         nominees = Points(sites[rows], spacing[rows], _origins(bucket, rows, layers))
-        return Survey(box_of(sites[observed]), nominees), spacing
+        return Survey(box_of(sites[observed]), nominees, frozenset(near)), spacing
 
     def plan_top(self, surveys: Mapping[int, Survey]) -> Iterator[tuple[int, Planned | Brief]]:
-        """Yield each top node's plan and each bucket's brief, in preorder."""
-        cells = self.outline.cells(self.box)
-        free = {bucket: survey.nominees for bucket, survey in surveys.items()}
-        below = {bucket: [bucket] for bucket in surveys}
+        """Yield each top node's plan and each bucket's brief, in preorder.
+
+        A survey is looked up each time that it is needed, so they need not all be in memory.
+        """
+        cells, boxes, beside = self.outline.cells(self.box), {}, defaultdict(list)
+        for bucket, survey in surveys.items():
+            boxes[bucket] = survey.box
+            for part in survey.near:
+                beside[part].append(bucket)
         for part in reversed(range(len(self.outline))):
             if children := self.outline.children(part):
-                below[part] = below[children[0]] + below[children[1]]
+                pair = np.array([boxes[child] for child in children])
+                boxes[part] = np.array([pair[:, 0].min(axis=0), pair[:, 1].max(axis=0)])
+        taken: dict[int, Ints] = defaultdict(lambda: np.zeros(0, dtype=np.int64))
         givens = {0: _landmarks(np.zeros((0, self.box.shape[1])))}
         for part in range(len(self.outline)):
             given, children = givens.pop(part), self.outline.children(part)
             if not children:
-                taken = np.setdiff1d(
-                    surveys[part].nominees.origins[:, 1], free.pop(part).origins[:, 1]
-                )
-                yield (
-                    part,
-                    Brief(cells[part], given, self._rim(part, cells[part], given, surveys), taken),
-                )
+                rim = self._rim(part, cells[part], given, surveys)
+                yield part, Brief(cells[part], given, rim, np.sort(taken[part]))
+                del taken[part]
                 continue
-            own = self._own_points(
-                part, cells[part], [surveys[b] for b in below[part]], free, below[part]
-            )
+            if isinstance(self.method, ChenStein):
+                own = _landmarks(grid_in(boxes[part], self.method.rank))
+            else:
+                free = [_without(surveys[one].nominees, taken[one]) for one in beside.pop(part, ())]
+                own = self._own_points(part, cells[part], join([given.pick(np.arange(0)), *free]))
+                for bucket in set(own.origins[:, 0].tolist()) - {LANDMARK}:
+                    more = own.origins[own.origins[:, 0] == bucket, 1]
+                    taken[bucket] = np.append(taken[bucket], more)
             front = join([own, given])
             low, high = (self._slots(front, len(own.places), cells[child]) for child in children)
             givens[children[0]], givens[children[1]] = front.pick(low), front.pick(high)
             tree = top_node(*self.outline.split(part), given.places, own.places, (low, high))
             yield part, self._planned(tree, np.vstack([given.origins, own.origins]))
 
-    def _own_points(
-        self,
-        part: int,
-        cell: Floats,
-        surveys: list[Survey],
-        free: dict[int, Points],
-        buckets: list[int],
-    ) -> Points:
-        """Choose a top node's points, and strike its sites from the `free` nominees."""
-        if isinstance(self.method, ChenStein):
-            corners = np.vstack([survey.box for survey in surveys if np.isfinite(survey.box).all()])
-            return _landmarks(grid_in(box_of(corners), self.method.rank))
+    def _own_points(self, part: int, cell: Floats, nominees: Points) -> Points:
+        """Choose a top node's points, from the nominees that no node above it has taken."""
         assert isinstance(self.method, Separators)
-        nominees = join([free[bucket] for bucket in buckets])
         rule, layers = self._rule(self.method), nominees.origins[:, 1 + LAYER].copy()
         room = rule.layers * (4 * rule.cap + 8)
         places, reach = np.empty((room, cell.shape[1])), np.empty(room)
@@ -194,11 +200,7 @@ class Planner:
         )
         places, reach, marks = places[:end], reach[:end], marks[:end]
         origins, rows = np.column_stack([np.full(end, LANDMARK), marks]), marks[:, SITE]
-        sites = nominees.pick(rows[rows >= 0])
-        origins[rows >= 0] = sites.origins
-        for bucket in np.unique(sites.origins[:, 0]).tolist():
-            taken = sites.origins[sites.origins[:, 0] == bucket, 1]
-            free[bucket] = free[bucket].pick(~np.isin(free[bucket].origins[:, 1], taken))
+        origins[rows >= 0] = nominees.origins[rows[rows >= 0]]
         return Points(places, reach, origins)
 
     def _rim(
@@ -210,7 +212,7 @@ class Planner:
             sites = surveys[other].nominees
             sites = sites.pick(separators.slots_within_reach(sites.places, 2 * sites.lengths, cell))
             known = given.origins[given.origins[:, 0] == other, 1]
-            found.append(sites.pick(~np.isin(sites.origins[:, 1], known)))
+            found.append(_without(sites, known))
         return join(found)
 
     def _slots(self, front: Points, n_own: int, cell: Floats) -> Ints:

@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import dask
-import filelock
 import xarray as xr
 
 from hpipe.errors import StoreError
 from hpipe.files import parse_json, write_text
+from hpipe.store.locks import Check, turn_at
 from hpipe.store.overlap import check_no_store
 from hpipe.store.place import Place
 from hpipe.writers import draft as drafts
@@ -61,7 +61,7 @@ class Output:
     def is_done(self) -> bool:
         """Return whether this result is already there. Raise if something else is in the way."""
         files, name = self.place.at()
-        if not files.exists(name):
+        if not files.exists(name) or self._is_half_copied():
             return False
         if not self.overwrite and (
             (found := self._stored_key()) == self.key or self._accepts(found)
@@ -82,6 +82,12 @@ class Output:
             )
         return False
 
+    def _is_half_copied(self) -> bool:
+        """Return whether a run is copying its draft here, or was stopped as it did so."""
+        files, note = self.beside("copying").at()
+        is_noted = not self.place.is_local and files.exists(note)
+        return is_noted and "zarr.json" not in self.place.names()
+
     def _stored_key(self) -> Any:
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RuntimeError):
             if hasattr(self._format, "key_in"):
@@ -97,7 +103,7 @@ class Output:
     def write(self, result: xr.Dataset, label: str) -> None:
         """Compute the result into place."""
         self.check(result)
-        with self.place.writing(), self._locked():
+        with self.place.writing(), self._locked() as check:
             if self.is_done():
                 return
             draft = self.beside(f"{self.key[:16]}.partial")
@@ -108,7 +114,7 @@ class Output:
             result = result.assign_attrs({KEY: self.key})
             if self.suffix == ".zarr":
                 drafts.fill(draft, result, label)
-                self._publish_zarr(draft)
+                self._publish_zarr(draft, check)
             else:
                 self._publish_file(drafts.through(draft, self._fitted(result), label))
                 draft.remove("")
@@ -118,18 +124,14 @@ class Output:
         return result if self.suffix in (".zarr", ".nc") else side_by_side(result)
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        if not self.place.is_local:
-            yield
-            return
-        lock = self.beside("lock").url
-        with filelock.FileLock(lock):
-            yield
-            if self._stored_key() == self.key:
+    def _locked(self) -> Iterator[Check]:
+        with turn_at(lock := self.beside("lock"), self.place) as check:
+            yield check
+            if lock.is_local and self._stored_key() == self.key:
                 with contextlib.suppress(OSError):
-                    os.unlink(lock)
+                    os.unlink(lock.url)
 
-    def _publish_zarr(self, draft: Place) -> None:
+    def _publish_zarr(self, draft: Place, check: Check) -> None:
         files, source = draft.at()
         target = self.place.at()[1]
         if self.place.is_local:
@@ -140,10 +142,14 @@ class Output:
             old.remove("")
             return
         # An object store cannot rename. The group's own metadata goes first and comes last.
+        check()
+        (note := self.beside("copying")).write("", self.key.encode())
         self.place.remove("zarr.json")
         self.place.remove("")
         for name in sorted(files.find(source), key=lambda name: name == f"{source}/zarr.json"):
+            check()
             files.cp_file(name, target + name.removeprefix(source))
+        note.remove("")
         draft.remove("")
 
     def _publish_file(self, result: xr.Dataset) -> None:

@@ -217,14 +217,14 @@ class TestStores:
         with pytest.raises(hpipe.HpipeError, match="not a prepared store"):
             hpipe.open(tmp_path / "mine.zarr")
 
-    @pytest.mark.parametrize("array", ["nodes", "slots", "points", "rows"])
+    @pytest.mark.parametrize("where", [0.0, 0.3, 0.6, 0.999])
     @pytest.mark.parametrize("harm", ["removed", "flipped", "cut short"])
-    def test_a_damaged_chunk_is_never_a_number(self, store, array, harm):
-        (chunk,) = store.glob(f"g*/1/{array}/c*")
+    def test_a_damaged_chunk_is_never_a_number(self, store, where, harm):
+        (chunk,) = store.glob("g*/1/c*")
         content = bytearray(chunk.read_bytes())
-        content[-3] ^= 1
+        content[at := int(where * len(content))] ^= 1
         chunk.unlink() if harm == "removed" else chunk.write_bytes(
-            content if harm == "flipped" else content[:8]
+            content if harm == "flipped" else content[:at]
         )
         with pytest.raises(hpipe.HpipeError, match="damaged"):
             hpipe.loglik(MODEL, hpipe.open(store))

@@ -213,6 +213,8 @@ def test_planning_in_waves_gives_the_same_store(rng, monkeypatch):
     data, method = (rng.random((900, 2)), rng.random(900)), hpipe.Separators(2, 24, subtree=100)
     expected = hpipe.prepare(data, method=method)._store.manifest.checksums
     monkeypatch.setattr("hpipe.runtime.graph._WAVE", 3)
+    monkeypatch.setattr("hpipe.runtime.graph._MOST_TASKS", 12)
+    monkeypatch.setattr("hpipe.pipeline.prepare.build._SURVEYS", 1)
     assert hpipe.prepare(data, method=method)._store.manifest.checksums == expected
 
 

@@ -59,10 +59,8 @@ def joint_store(
         header = dataclasses.replace(base["header"], planning=next(iter(shapes), None))
         base = base | {"header": header}
     place = Place(None)
-    with new_generation(place) as generation:
-        entries = base | build_parts(
-            place, generation, base["header"], method, census, sample, stream
-        )
+    with new_generation(place) as scratch:
+        entries = base | build_parts(scratch, base["header"], method, census, sample, stream)
         return finish(
             place,
             Manifest(

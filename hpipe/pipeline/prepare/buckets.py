@@ -1,23 +1,26 @@
 """The tasks that turn blocks into parts, by way of scratch files in the store.
 
 A scratch row is a site's embedded coordinates, its longitude as written, and its part row.
+Each task ends by leaving a receipt, from which a later run takes its result.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpipe.arrays import Flags, Floats, Ints
 from hpipe.engine.layout import lengths
+from hpipe.errors import StoreError
 from hpipe.model.tags import KIND_TAGS, SHARED
 from hpipe.pipeline.blocks import Block
+from hpipe.pipeline.prepare.ordering import in_order, same_as_previous, starts_of
 from hpipe.pipeline.prepare.sampling import ranks
 from hpipe.store.manifest import ERROR, FIXED_COLUMNS, ID, Header
-from hpipe.store.parts import Part, write_part
-from hpipe.store.place import Place
+from hpipe.store.parts import Part, PartRef, write_part
+from hpipe.store.scratch import Scratch, Spoilt
 from hpipe.tree.layers import LIKE
 from hpipe.tree.methods import HODLR, Method
 from hpipe.tree.plan import ORIGIN, Brief, Planned, Planner, Points, Survey, join
@@ -26,15 +29,15 @@ from hpipe.tree.twins import mark_twins
 
 #: The most rows of one site that go into the sample.
 _SAMPLED_REPEATS = 20
+_SIDES: Any = ("left", "right")
 
 
 class Sorted(NamedTuple):
-    """What sorting a bucket found."""
+    """What sorting a bucket found, but for its survey."""
 
-    survey: Survey
-    n_rows: int
-    conflict: Floats | None
     sample: Floats
+    n_rows: int
+    conflict: list[float] | None
     #: Whether some place has more than one variable.
     shared: bool
 
@@ -48,8 +51,7 @@ class Written(NamedTuple):
 class Builder:
     """Where the files of a new store go, and how its parts are planned."""
 
-    place: Place
-    generation: str
+    scratch: Scratch
     header: Header
     planner: Planner
     n_replicates: int
@@ -71,23 +73,21 @@ class Builder:
     def _layers(self, table: Floats) -> Ints:
         return self.header.geometry.kinds.layers[self.header.kinds_of(table[:, self._d + 1 :])]
 
-    def _put(self, name: str, table: Floats) -> None:
-        self.place.put(f"{self.generation}/scratch/{name}", table)
-
-    def _get(self, name: str, width: int = 0, start: int = 0, stop: int | None = None) -> Floats:
-        width = width or self._first_value + self.n_replicates
-        return self.place.get(f"{self.generation}/scratch/{name}", width, start, stop)
+    @property
+    def _width(self) -> int:
+        return self._first_value + self.n_replicates
 
     def scatter(self, number: int, block: Block) -> Ints:
         """Write a block sorted by bucket, and return where each part's rows begin."""
-        if not self.place.names(self.generation):
-            raise self.place.unseen()
+        if not self.scratch.place.names(self.scratch.generation):
+            raise self.scratch.place.unseen()
         outline = self.planner.outline
         buckets = outline.bucket_of(self.header.shape.planned(block.points))
         order = np.argsort(buckets.astype(np.min_scalar_type(len(outline))), kind="stable")
         table = np.column_stack([block.points, block.longitudes, block.rows])
-        self._put(f"block{number}", table.take(order, axis=0))
-        return np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=len(outline)))])
+        self.scratch.put_rows(f"blocks/{number}", table.take(order, axis=0))
+        counts = np.bincount(buckets, minlength=len(outline))
+        return np.concatenate([[0], np.cumsum(counts)]).astype(np.int32)
 
     def sort(self, bucket: int, spans: Ints, sampled_below: tuple[int, ...]) -> Sorted:
         """Gather a bucket from spans (block, start, stop), put it in order and survey it.
@@ -95,14 +95,15 @@ class Builder:
         The sites of each group are sampled if their rank is `sampled_below` its own limit.
         """
         pieces = [
-            self._get(f"block{block}", 0, start, stop) for block, start, stop in spans.tolist()
+            self.scratch.get_rows(f"blocks/{block}", self._width, *span)
+            for block, *span in spans.tolist()
         ]
-        table = _in_order(
-            np.vstack(pieces or [np.empty((0, self._first_value + self.n_replicates))]),
+        table = in_order(
+            np.vstack(pieces or [np.empty((0, self._width))]),
             self._d,
             self._keys,
         )
-        starts = _starts(table[:, self._keys])
+        starts = starts_of(table[:, self._keys])
         counts = np.diff(starts, append=len(table))
         points = table[starts, : self._d]
         seen = ~np.isnan(table[:, self._first_value :]).all(axis=1)
@@ -111,19 +112,27 @@ class Builder:
         shared = self._mark_shared(table, starts, observed & (counts == 1))
         places, layers = self.header.shape.planned(points), self._layers(table[starts])
         survey, spacing = self.planner.survey(bucket, places, layers, observed)
-        self._put(f"rows{bucket}", table)
-        self._put(f"sites{bucket}", np.column_stack([starts, counts, observed, spacing]))
+        self.scratch.put(f"rows{bucket}", table, starts.astype(np.int32), observed, spacing)
         nominees = survey.nominees.origins[:, 1]
         chosen = table[rows_of(starts[nominees], counts[nominees])]
-        self._put(
-            f"nominees{bucket}", np.column_stack([np.repeat(nominees, counts[nominees]), chosen])
-        )
+        self.scratch.put(f"nominees{bucket}", np.repeat(nominees, counts[nominees]), chosen)
+        self.scratch.put(f"survey{bucket}", survey.box, *survey.nominees, facts=[*survey.near])
         limits = np.array(sampled_below, np.uint64)[
             self.header.groups_of(table[starts, self._d + 1 :])
         ]
         sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= limits)
         sample = table[rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
-        return Sorted(survey, len(table), self._conflict(table, starts), sample, shared)
+        found = Sorted(sample, len(table), self._conflict(table, starts), shared)
+        self.scratch.put(f"sorted{bucket}", sample, facts=found[1:])
+        return found
+
+    def recall_sorted(self, bucket: int) -> Sorted:
+        sample, facts = self.scratch.get(f"sorted{bucket}")
+        return Sorted(sample, *facts)
+
+    def survey(self, bucket: int) -> Survey:
+        box, *nominees, near = self.scratch.get(f"survey{bucket}")
+        return Survey(box, Points(*nominees), frozenset(near))
 
     def _mark_shared(self, table: Floats, starts: Ints, single: Flags) -> bool:
         """Tag the rows of a place that has several variables, each in one row and footprint."""
@@ -131,43 +140,42 @@ class Builder:
             return False
         rows = starts[single]
         rows = rows[table[rows, self._d + 1 + ID] >= 0]  # those of a joint store keep their tags
-        alike = _same_as_previous(table[rows][:, self._keys[: self._d + 1]])
+        alike = same_as_previous(table[rows][:, self._keys[: self._d + 1]])
         rows = rows[~(alike | np.roll(alike, -1))]
-        beside = _same_as_previous(table[rows, : self._d])
+        beside = same_as_previous(table[rows, : self._d])
         table[rows[beside | np.roll(beside, -1)], self._keys[-1]] = 1.0
         return bool(beside.any())
 
-    def _conflict(self, table: Floats, starts: Ints) -> Floats | None:
+    def _conflict(self, table: Floats, starts: Ints) -> list[float] | None:
         """Return a site where rows that have no error of their own disagree."""
         if len(starts) == len(table):
             return None
         data = table[:, self._d + 1 + FIXED_COLUMNS :]
         data = np.where((table[:, self._d + 1 + ERROR] == 0)[:, None], data, np.nan)
         differs = (np.fmax.reduceat(data, starts) > np.fmin.reduceat(data, starts)).any(axis=1)
-        return table[starts[np.argmax(differs)], : self._d] if differs.any() else None
+        return table[starts[np.argmax(differs)], : self._d].tolist() if differs.any() else None
 
     def post(self, bucket: int, brief: Brief) -> None:
         """Leave a bucket's given points and its rim where its task will find them."""
-        self._put(f"given{bucket}", np.column_stack(join([brief.given, brief.rim])))
+        self.scratch.put(f"given{bucket}", *join([brief.given, brief.rim]))
 
     def write_bucket(self, bucket: int, cell: Floats, n_given: int, taken: Ints) -> Written:
         """Plan a bucket's subtree and write it."""
-        d, table = self._d, self._get(f"rows{bucket}")
-        posted, sites = self._get(f"given{bucket}", d + 1 + ORIGIN), self._get(f"sites{bucket}", 4)
-        borrowed = Points(posted[:, :d], posted[:, d], posted[:, d + 1 :].astype(np.int64))
-        given, rim = map(borrowed.pick, np.split(np.arange(len(posted)), [n_given]))
-        starts, counts = sites[:, :2].T.astype(np.int64)
+        table, starts, observed, spacing, _ = self.scratch.get(f"rows{bucket}")
+        d, counts = self._d, np.diff(starts, append=len(table))
+        borrowed = Points(*self.scratch.get(f"given{bucket}")[:-1])
+        given, rim = map(borrowed.pick, np.split(np.arange(len(borrowed.places)), [n_given]))
         places = self.header.shape.planned(table[starts, :d])
         planned = self.planner.plan_bucket(
             bucket,
             places,
             self._layers(table[starts]),
-            sites[:, 2] > 0,
-            sites[:, 3],
+            observed,
+            spacing,
             Brief(cell, given, rim, taken),
         )
         given_counts, given_rows = self._fetch(borrowed.origins)
-        own = planned.origins[len(posted) :, 1]
+        own = planned.origins[len(borrowed.places) :, 1]
         own_counts = np.append(counts, 0)[own]  # a landmark's origin is -1
         own_rows = table.take(rows_of(np.append(starts, 0)[own], own_counts), axis=0)
         every_count = np.concatenate([given_counts, own_counts])
@@ -179,8 +187,8 @@ class Builder:
 
     def write_sample(self, name: str, table: Floats) -> Written:
         """Write the sampled rows as one leaf."""
-        table = _in_order(table, self._d, self._keys)
-        starts = _starts(table[:, self._keys])
+        table = in_order(table, self._d, self._keys)
+        starts = starts_of(table[:, self._keys])
         leaf = Planned(
             single_leaf(table[starts, : self._d]), np.zeros((len(starts), ORIGIN), np.int64)
         )
@@ -188,20 +196,15 @@ class Builder:
 
     def _fetch(self, origins: Ints) -> tuple[Ints, Floats]:
         """Return the number of rows, and the rows, of nominated sites in any buckets."""
-        width = self._first_value + self.n_replicates
         counts = np.zeros(len(origins), dtype=np.int64)
-        owners, tables = [np.zeros(0, dtype=np.int64)], [np.empty((0, width))]
+        owners, tables = [np.zeros(0, dtype=np.int64)], [np.empty((0, self._width))]
         for bucket in np.unique(origins[origins[:, 0] >= 0, 0]):
-            wanted, table = (
-                np.flatnonzero(origins[:, 0] == bucket),
-                self._get(f"nominees{bucket}", width + 1),
-            )
-            starts, stops = (
-                np.searchsorted(table[:, 0], origins[wanted, 1] + half) for half in (-0.5, 0.5)
-            )
+            wanted = np.flatnonzero(origins[:, 0] == bucket)
+            sites, table, _ = self.scratch.get(f"nominees{bucket}")
+            starts, stops = (np.searchsorted(sites, origins[wanted, 1], side) for side in _SIDES)
             counts[wanted] = stops - starts
             owners.append(np.repeat(wanted, counts[wanted]))
-            tables.append(table[rows_of(starts, counts[wanted]), 1:])
+            tables.append(table[rows_of(starts, counts[wanted])])
         return counts, np.vstack(tables)[np.argsort(np.concatenate(owners), kind="stable")]
 
     def _write(self, name: int | str, planned: Planned, counts: Ints, table: Floats) -> Written:
@@ -215,7 +218,21 @@ class Builder:
         if len(np.unique(part.kinds(self.header))) <= 1:
             mark_twins(tree, counts > 0)
         cost = cost_of(tree, self.planner.method)
-        return Written(write_part(self.place, f"{self.generation}/{name}", part), cost)
+        written = Written(write_part(self.scratch.place, self._path(name), part), cost)
+        self.scratch.put(f"written{name}", facts=written)
+        return written
+
+    def recall_written(self, name: int | str) -> Written:
+        """Return what was written, if it can still be read."""
+        ((checksum, cost),) = self.scratch.get(f"written{name}")
+        try:
+            PartRef(self.scratch.place, self._path(name), checksum, self.header).verified()
+        except StoreError as error:
+            raise Spoilt(str(error)) from None
+        return Written(checksum, tuple(cost))
+
+    def _path(self, name: int | str) -> str:
+        return f"{self.scratch.generation}/{name}"
 
 
 def sites_in_layers(header: Header, in_kinds: Ints) -> tuple[int, ...]:
@@ -245,34 +262,3 @@ def cost_of(tree: Tree, method: Method | None = None) -> tuple[int, ...]:
 def rows_of(starts: Ints, counts: Ints) -> Ints:
     """Return the concatenated ranges."""
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-
-
-def _same_as_previous(columns: Floats) -> Flags:
-    same = np.ones(len(columns), dtype=bool)
-    same[:1] = False
-    for column in columns.T:
-        same[1:] &= (column[1:] == column[:-1]) | (np.isnan(column[1:]) & np.isnan(column[:-1]))
-    return same
-
-
-def _starts(points: Floats) -> Ints:
-    """Return the first row of each distinct point."""
-    return np.flatnonzero(~_same_as_previous(points))
-
-
-def _in_order(table: Floats, d: int, keys: list[int]) -> Floats:
-    """Sort by point, and within a point by content. Drop copies of a pole or of a meridian.
-
-    A copy has the same place and data as another row, under a different longitude.
-    """
-    table = table.take(np.lexsort([table[:, key] for key in reversed(keys)]), axis=0)
-    repeats = _same_as_previous(table[:, keys])
-    if not repeats.any():
-        return table
-    rows = np.flatnonzero(repeats | np.append(repeats[1:], False))
-    content = [*keys, *range(d + 1 + ERROR, table.shape[1])]
-    shared = table[rows]
-    table[rows] = shared = shared[np.lexsort(shared[:, [*content, d, d + 1 + ID]].T[::-1])]
-    firsts = ~_same_as_previous(shared[:, content])
-    copies = shared[:, d] != shared[firsts, d][np.cumsum(firsts) - 1]
-    return np.delete(table, rows[copies], axis=0)

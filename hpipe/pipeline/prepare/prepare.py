@@ -2,56 +2,49 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
+from hpipe import __version__
 from hpipe.arrays import Floats
-from hpipe.errors import DataError, HpipeWarning, StoreError
+from hpipe.errors import DataError, StoreError
 from hpipe.model.model import Model
 from hpipe.pipeline.blocks import (
-    NO_EXTRA,
-    NO_PLACE,
-    Reading,
     Stream,
-    add_blocks,
-    codes_by_variable,
-    input_tiles,
 )
 from hpipe.pipeline.keys import digest_of, labels_key
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.prepare import version1
 from hpipe.pipeline.prepare.build import build_parts
-from hpipe.pipeline.prepare.census import Census, check_kinds, groups_of, sampled_terms, take_census
+from hpipe.pipeline.prepare.census import Census, check_kinds, groups_of
+from hpipe.pipeline.prepare.describing import counted, header_for, naming_of
 from hpipe.pipeline.prepare.learning import learn_shape
-from hpipe.pipeline.prepare.sampling import take_sample, usual_scales
-from hpipe.pipeline.prepare.scales import Scales, given_scales, model_shapes
+from hpipe.pipeline.prepare.sampling import take_sample
+from hpipe.pipeline.prepare.scales import Scales
 from hpipe.pipeline.reuse import read_paths
 from hpipe.pipeline.warming import AHEAD_SITES, compile_ahead
 from hpipe.readers.coordinates import is_time
-from hpipe.readers.observed import with_terms
 from hpipe.readers.sentinels import codes_of
-from hpipe.readers.sites import Sites
 from hpipe.readers.sources import read_sources
-from hpipe.runtime.graph import Where
-from hpipe.store.manifest import Header, Manifest, Naming
+from hpipe.store.manifest import Header, Manifest, header_from
 from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
+from hpipe.store.scratch import Scratch, Spoilt
 from hpipe.store.store import (
     Store,
     existing,
     finish,
+    left_behind,
     locked,
     new_generation,
     open_store,
+    tidied,
     write_labels,
 )
 from hpipe.tree import methods
-from hpipe.tree.shape import Shape
 
 
 def prepare(
@@ -84,6 +77,7 @@ def prepare(
         option that reads a source may then be a dict too, by the same names.
     store: a path or fsspec URL. Left out, the store is temporary. A store that already holds
         the same data and plan is reused; one that holds others needs `overwrite=True`.
+        One that was left unfinished is taken up where it stopped.
     value, coords: names in the source, found by CF attributes and usual spellings if left out.
         A list as the value names several variables.
     geometry: "sphere" (the default for longitude and latitude) or "plane".
@@ -129,7 +123,7 @@ def prepare(
         instrument=instrument,
         footprint=footprint,
     )
-    naming = _naming(sites)
+    naming = naming_of(sites)
     if anomalies and sites.n_replicates < 2:
         raise DataError(
             "Anomalies need at least two replicates. Name their dimension with replicates."
@@ -144,11 +138,12 @@ def prepare(
         sites = version1.with_stored_rounding(sites, open_store(place))
     if sites.size > AHEAD_SITES:
         compile_ahead()
-    sites, stream, census = _counted(sites, codes, bool(anomalies))
+    sites, stream, census = counted(sites, codes, bool(anomalies))
     chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
     check_kinds(sites.geometry.kinds, chosen, census)
-    sample = take_sample(stream, census)
-    header = _header(sites, census, sample, scales, codes)
+    sample_name = f"sample-{digest_of(census.digest, census.n_sites, __version__)}"
+    (sample,) = left_behind(place, sample_name) or [take_sample(stream, census)]
+    header = header_for(sites, census, sample, scales, codes)
     data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
     options: tuple[Any, ...] = (
         header.geometry,
@@ -161,10 +156,10 @@ def prepare(
     # The labels also place the gaps, and hold the covariates there.
     fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
-    with locked(place):
+    with locked(place) as check:
         if (mark := existing(place)) and not overwrite:
             if mark.get("fingerprint") == fingerprint:
-                return Observations(open_store(place))
+                return Observations(tidied(open_store(place)))
             if mark["version"] == 1 and crs is None and not isinstance(scales, Model):
                 old = open_store(place)
                 usual = version1.usual_scales(sites.geometry, sample)
@@ -178,99 +173,38 @@ def prepare(
                 f"The store {place} already exists, with other data or options. Choose another "
                 "path, or replace it with overwrite=True (--overwrite)."
             )
-        if scales is None and isinstance(chosen, methods.Separators):
-            learnt = learn_shape(header, stream, census, sample)
-            header = dataclasses.replace(header, planning=learnt)
-        with new_generation(place) as generation:
-            dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
-            write_labels(place, generation, sites.labels, dates)
-            manifest = Manifest(
-                naming=naming,
-                fingerprint=fingerprint,
-                n_replicates=sites.n_replicates,
-                groups=groups_of(census),
-                has_error=sites.error is not None,
-                anomalies=bool(anomalies),
-                **build_parts(place, generation, header, chosen, census, sample, stream),
-            )
-            return Observations(finish(place, manifest))
+        learns = scales is None and isinstance(chosen, methods.Separators)
+
+        def build() -> Observations:
+            with new_generation(place, digest_of(fingerprint, __version__)) as scratch:
+                scratch.put(sample_name, sample)
+                shaped = _with_shape(scratch, header, stream, census, sample) if learns else header
+                dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
+                write_labels(place, scratch.generation, sites.labels, dates)
+                manifest = Manifest(
+                    naming=naming,
+                    fingerprint=fingerprint,
+                    n_replicates=sites.n_replicates,
+                    groups=groups_of(census),
+                    has_error=sites.error is not None,
+                    anomalies=bool(anomalies),
+                    **build_parts(scratch, shaped, chosen, census, sample, stream),
+                )
+                check()
+                return Observations(finish(place, manifest))
+
+        with contextlib.suppress(Spoilt):  # what an earlier run left is damaged, and is now gone
+            return build()
+        return build()
 
 
-def _counted(
-    sites: Sites, codes: tuple[float, ...], anomalies: bool
-) -> tuple[Sites, Stream, Census]:
-    """Read the sites once, and keep only the classes at which some value was observed."""
-    name, tiling = _naming(sites).name, input_tiles(sites, sites.n_replicates)
-    missing = codes_by_variable(sites, codes)
-    reading = Reading(
-        sites.geometry, tiling, sites.columns, name, missing, anomalies, (*sites.tags,)
-    )
-    where: Where = (
-        "anywhere" if sites.is_lazy else "threads" if tiling.tile != sites.shape else "caller"
-    )
-    stream = Stream(lambda graph: add_blocks(graph, sites, reading), where)
-    census = take_census(stream, sites)
-    if not census.n_sites:
-        reasons = "; ".join(f"{n:,} {reason}" for reason, n in census.dropped.items() if n)
-        raise DataError(
-            f"{name!r} has no valid values ({reasons or 'it is empty'}). Check the variable, the "
-            "selection and the missing values."
-        )
-    if (terms := sampled_terms(sites, census)) != sites.terms:
-        return _counted(with_terms(sites, terms, codes), codes, anomalies)
-    if not np.isnan(codes).any():
-        for column, extremes in census.extremes.items():
-            extremes.check(column)
-    if 0 in codes and (lost := census.dropped[NO_PLACE] + census.dropped[NO_EXTRA]):
-        warnings.warn(
-            f"{lost:,} values were dropped for a coordinate, covariate or error that is missing or "
-            "zero, since missing names 0. To keep true zeros there, set the gaps to NaN yourself.",
-            HpipeWarning,
-            stacklevel=3,
-        )
-    return sites, stream, census
-
-
-def _naming(sites: Sites) -> Naming:
-    assert sites.values is not None
-    values, units = sites.values, sites.values.attrs.get("units")
-    dims = tuple(map(str, values.dims))
-    return Naming(
-        str(values.name),
-        None if units is None else str(units),
-        dims,
-        values.shape,
-        sites.replicates,
-        sites.notes,
-    )
-
-
-def _header(
-    sites: Sites,
-    census: Census,
-    sample: Floats,
-    scales: Scales | None,
-    codes: tuple[float, ...],
+def _with_shape(
+    scratch: Scratch, header: Header, stream: Stream, census: Census, sample: Floats
 ) -> Header:
-    count, mean, squares = census.moments.T
-    lengths, planning = usual_scales(sites.geometry, sample), None
-    if isinstance(scales, Model):
-        planning = next(iter(model_shapes(scales, sites.geometry, census.box)), None)
-    elif scales is not None:
-        lengths = given_scales(sites.geometry, scales)
-        planning = Shape(lengths, basis="given")
-    return Header(
-        geometry=sites.geometry,
-        box=tuple(map(tuple, census.box.tolist())),
-        scales=lengths,
-        planning=planning,
-        covariates=tuple(sites.covariates),
-        centres=tuple(mean.tolist()),
-        spreads=tuple(np.sqrt(squares / count).tolist()),
-        terms=sites.terms,
-        tags=tuple(sites.tags),
-        levels=tuple(
-            (n / sites.n_replicates, m, (s / n) ** 0.5) for n, m, s in census.levels.tolist()
-        ),
-        missing=tuple(sorted(set(map(repr, codes)))),
-    )
+    """Return the header with the shape that is learnt from the values, by this run or the last."""
+    if "shape" in scratch.names():
+        learnt = header_from(scratch.get("shape")[0]).planning
+        return dataclasses.replace(header, planning=learnt)
+    header = dataclasses.replace(header, planning=learn_shape(header, stream, census, sample))
+    scratch.put("shape", facts=dataclasses.asdict(header))
+    return header
