@@ -157,7 +157,8 @@ def rain() -> None:
     for family in ("gaussian", "tweedie"):
         model = hpipe.Model(hpipe.Matern(nu=1.5), 0.0, family=family)
         model = hpipe.Model(hpipe.Matern()) if family == "gaussian" else model
-        seconds, fit = once(lambda model=model: hpipe.fit(model, obs))
+        share = None if family == "gaussian" else 0.15
+        seconds, fit = once(lambda model=model, share=share: hpipe.fit(model, obs, sample=share))
         kriged = hpipe.krige(fit.model, obs, noise=True, exceeds=0, within=hidden).compute()
         found[family] = hpipe.scores(kriged, cube.values)
         negative, dry = float((kriged.prediction < 0).sum()), 1 - float(kriged.exceedance.mean())
@@ -175,7 +176,7 @@ def scale(n: int = 5_000_000) -> None:
     with tempfile.TemporaryDirectory() as folder, hpipe.cluster(CORES, "1.5GB") as client:
         obs = hpipe.prepare((sites, y), Path(folder, "store.zarr"), method="fast")
         model = hpipe.Model(hpipe.Matern(nu=1.5), 0.0, family="binomial")
-        seconds, fit = once(lambda: hpipe.fit(model, obs))
+        seconds, fit = once(lambda: hpipe.fit(model, obs, sample=0.02))
         print(f"{fit}\n{seconds:.0f} s", flush=True)
         grid = hpipe.grid(x=(0, 1, 1 / 1024), y=(0, 1, 1 / 1024))
         seconds, found = once(lambda: hpipe.krige(fit.model, obs, grid).compute())

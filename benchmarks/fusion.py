@@ -105,7 +105,7 @@ def satellite(side: int = 1448, buoys: int = 2000, bias: float = 0.3) -> None:
     table = pd.DataFrame({"x": at[0] / SIDE, "y": at[1] / SIDE, "v": lattice[tuple(at)]})
     moored = table[:buoys].assign(v=table.v[:buoys] + 0.05 * rng.standard_normal(buoys))
     seconds, obs = once(lambda: hpipe.prepare({"buoys": moored, "satellite": grid}))
-    more, fit = once(lambda: hpipe.fit(hpipe.Model(hpipe.Matern(nu=1.5)), obs))
+    more, fit = once(lambda: hpipe.fit(hpipe.Model(hpipe.Matern(nu=1.5)), obs, sample=0.1))
     print(f"{obs}\n{fit}\n{seconds:.0f} s to prepare, and {more:.0f} s to fit")
     off = abs(fit.estimates["bias[satellite]"] - bias) / fit.stderr["bias[satellite]"]
     at_most("the bias's error, in standard errors", off, 3)

@@ -36,9 +36,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def kinds_called(name: str) -> list[Kind]:
     """Return what a parameter of this name can be, in any model that a file can hold."""
-    tables = map(
-        declared, (Model, *NAMED_KERNELS.values(), *FAMILIES.values(), *TRANSFORMS.values())
-    )
+    owners: dict[str, Any] = {"family": FAMILIES.values(), "transform": TRANSFORMS.values()}
+    tables = map(declared, owners.get(name.partition(".")[0], (Model, *NAMED_KERNELS.values())))
     found = [table[field_in(name)] for table in tables if field_in(name) in table]
     return found + [CORRELATIONS] * field_in(name).endswith("correlation")
 

@@ -39,7 +39,7 @@ def test_targets_outside_are_nan_and_are_not_computed(plane, monkeypatch):
     monkeypatch.setattr(
         kriging,
         "krige_points",
-        lambda *given, noise: counts.append(len(given[-1])) or krige_points(*given, noise),
+        lambda *given: counts.append(len(given[2])) or krige_points(*given),
     )
     for within in (ring, geopandas.GeoSeries([ring, None]), mask.T, mask.values, mask.where(mask)):
         xr.testing.assert_allclose(hpipe.krige(MODEL, plane, GRID, within=within), expected)

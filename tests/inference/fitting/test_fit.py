@@ -136,10 +136,10 @@ def test_a_failed_step_is_rejected(monkeypatch):
     obs = simulated(TRUTH, 200)[2]
     expected, real, calls = hpipe.fit(FREE, obs), resuming.evaluate, iter(range(999))
 
-    def flaky(*arguments):
+    def flaky(*arguments, **options):
         if next(calls) in (1, 2, 5):
             raise NumericalError("singular")
-        return real(*arguments)
+        return real(*arguments, **options)
 
     monkeypatch.setattr(resuming, "evaluate", flaky)
     fit = hpipe.fit(FREE, obs, start=hpipe.Model(hpipe.Matern(5, 0.9, 0.3), 2))
