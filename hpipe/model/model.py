@@ -14,7 +14,7 @@ import numpy as np
 
 from hpipe import markup
 from hpipe.errors import ModelError, choices
-from hpipe.model import nuggets
+from hpipe.model import nuggets, printing
 from hpipe.model.axes import subspace, time_axis
 from hpipe.model.checks import finite, positive
 from hpipe.model.combinations import check_combination, check_coupled
@@ -168,13 +168,23 @@ class Model(Node):
         tied = self.nugget_correlation
         return options if tied is None else options | {nuggets.CORRELATION: tied}
 
+    def __str__(self) -> str:
+        return "\n  ".join([printing.rounded(repr(self)), *self._notes])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def _repr_html_(self) -> str:
-        rows: list[tuple[str, object]] = [
-            ("+" if i else "kernel", term) for i, term in enumerate(self.kernel.terms)
-        ]
-        nugget = f"{self.nugget:.6g}" if isinstance(self.nugget, float) else self.nugget
-        rows += [("nugget", nugget or "to be estimated"), ("mean", self.mean)]
-        return markup.table("Model", [*rows, *self._options.items()])
+        terms = [("+" if i else "kernel", term) for i, term in enumerate(self.kernel.terms)]
+        nugget = "to be estimated" if self.nugget is None else self.nugget
+        rows = [*terms, ("nugget", nugget), ("mean", self.mean), *self._options.items()]
+        rows = [(name, printing.rounded(str(one))) for name, one in rows]
+        return markup.table("Model", rows, notes=self._notes)
+
+    @property
+    def _notes(self) -> list[str]:
+        """A fit tells its model the data's units, which are no part of its value."""
+        return [*filter(None, [printing.in_words(vars(self).get("_units", {}))])]
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as JSON. To replace anything but a model takes `overwrite=True`."""

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from hpipe import markup
 from hpipe.arrays import Floats
+from hpipe.model import printing
 from hpipe.model.mean import Design, Solution
-from hpipe.model.model import Model
+from hpipe.model.model import Model, parameters_of
+from hpipe.model.parameters.names import name_of
 from hpipe.pipeline.solvers.problems import design_for
-from hpipe.store.manifest import Header
+from hpipe.store.manifest import Header, Manifest
 
-_HEADS = ("parameter", "estimate", "stderr")
+_HEADS = ("parameter", "estimate", "stderr", "unit")
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,6 +47,8 @@ class Fit:
     effective: dict[str, float] = field(default_factory=dict)
     #: The share of the sites that were fitted to. All the figures above are theirs.
     sample: float = 1.0
+    #: The unit of each estimate that has a known one.
+    units: dict[str, str] = field(default_factory=dict)
 
     def _captions(self) -> tuple[str, list[str]]:
         state = "converged" if self.converged else "NOT converged"
@@ -60,23 +65,50 @@ class Fit:
             notes.append(f"the approximation loses about {rough:,g} of log-likelihood")
         return title, [*notes, *(f"warning: {text}" for text in self.warnings)]
 
-    def _rows(self) -> list[tuple[str, str, str]]:
-        return [
-            (name, f"{value:.6g}", f"{self.stderr[name]:.3g}")
+    def _rows(self) -> list[tuple[str, ...]]:
+        """Return the heads, and a row for each estimate."""
+        rows = [
+            (name, *printing.with_error(value, self.stderr[name]), self.units.get(name, ""))
             for name, value in self.estimates.items()
         ]
+        return [row[: 3 + any(row[3] for row in rows)] for row in [_HEADS, *rows]]
 
     def __repr__(self) -> str:
         (title, notes), width = self._captions(), max(map(len, [_HEADS[0], *self.estimates]))
         rows = [
-            f"{name:<{width}}  {value:>12}  {error:>10}"
-            for name, value, error in [_HEADS, *self._rows()]
+            "  ".join([f"{name:<{width}}  {value:>12}  {error:>10}", *unit]).rstrip()
+            for name, value, error, *unit in self._rows()
         ]
         return "\n  ".join([title, *rows, *notes])
 
     def _repr_html_(self) -> str:
-        title, notes = self._captions()
-        return markup.table(title, self._rows(), _HEADS, notes)
+        (title, notes), (heads, *rows) = self._captions(), self._rows()
+        return markup.table(title, rows, heads, notes)
+
+
+def units_of(model: Model, manifest: Manifest) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the known units of a model's parameters, and of its means and biases, by name."""
+    geometry, own = manifest.header.geometry, manifest.naming.units
+    kinds, stated = geometry.kinds, dict[object, str]()
+    if not model._choices or (model._law and model._law.name == "student-t"):
+        stated = dict(zip(kinds.variables, kinds.units, strict=False)) or {None: own or ""}
+    stated = {key: unit for key, unit in stated.items() if unit != "1"}
+    found = {
+        name_of(one.path): printing.unit_of(one, geometry, stated)
+        for one in parameters_of(model, geometry)
+    }
+    means = {f"mean[{name}]": stated.get(name, "") for name in kinds.variables}
+    for name in ["mean", *(f"bias[{name}]" for name in kinds.instruments)]:
+        means[name] = stated.get(None, "")
+    return {k: one for k, one in found.items() if one}, {k: one for k, one in means.items() if one}
+
+
+def with_units(fit: Fit, manifest: Manifest) -> Fit:
+    """Return a fit that prints with the data's units, as does its model."""
+    (units, of_means), model = units_of(fit.model, manifest), copy.copy(fit.model)
+    vars(model)["_units"] = units
+    known = {name: one for name, one in (units | of_means).items() if name in fit.estimates}
+    return replace(fit, model=model, units=known)
 
 
 def mean_names(design: Design, header: Header) -> list[str]:
