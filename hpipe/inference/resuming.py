@@ -59,7 +59,7 @@ class Recall:
             paths = paths_by_name(parameters_of(model, self.store.manifest.header.geometry))
             paths |= {name_of(one.field_path): one.field_path for one in model._variations}
             return known[0], {paths[name]: slope for name, slope in known[1].items()}
-        found = evaluate(model, self.store, objective, gradient, laplace=self._laplace)
+        found = evaluate(model, self.store, objective, gradient, "pass", self._laplace)
         self._keep(key, found)
         return found
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import gc
-import importlib
+import importlib.util
 import logging
 import os
+import sys
 import threading
 from collections.abc import AsyncIterator, Mapping
 from typing import Any
@@ -15,11 +16,12 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Client, LocalCluster, Nanny, WorkerPlugin
+from distributed import Client, LocalCluster, Nanny, WorkerPlugin, futures_of
 from distributed.system import MEMORY_LIMIT
 
 from hpipe.errors import HpipeError
 from hpipe.model.checks import whole
+from hpipe.runtime import progress
 
 _LOOPBACK = "127.0.0.1"
 _LEAST_BYTES = 300e6
@@ -44,7 +46,8 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
     """Start a LocalCluster on loopback and return its Client, which later calls then use.
 
     There are `workers` processes of one thread, by default one per core. `memory` is each
-    one's limit, such as "2GB". Use it in a `with` block, or call `.close()`.
+    one's limit, such as "2GB". Use it in a `with` block, or call `.close()`. With the extra
+    `dashboard` it serves Dask's dashboard, whose link is printed wherever progress is shown.
     """
     room = max(int(MEMORY_LIMIT // _LEAST_BYTES), 1)
     workers = min(CPU_COUNT, room) if workers is None else whole("workers", workers, 1, 1024)
@@ -74,11 +77,26 @@ def cluster(workers: int | None = None, memory: str | int | None = None) -> Clie
         )
     client = _ClientWithCluster(local)
     client.register_plugin(_ImportEngine())
+    if progress.is_shown():
+        print(f"hpipe: {_dashboard(client)}", file=sys.stderr)
     return client
 
 
+def _dashboard(client: Client) -> str:
+    if importlib.util.find_spec("bokeh"):
+        return f"the cluster's dashboard is at {client.dashboard_link}"
+    return "to watch the cluster on a dashboard, install hpipe's extra `dashboard`"
+
+
 class _ClientWithCluster(Client):
-    """Closing the client closes its cluster."""
+    """Closing the client closes its cluster. Lazy results show their progress on it."""
+
+    def get(self, *arguments: Any, **options: Any) -> Any:
+        if not options.get("sync", True) or options.get("asynchronous") or not progress.is_shown():
+            return super().get(*arguments, **options)
+        futures = super().get(*arguments, **options | {"sync": False})
+        progress.follow(futures_of(futures), "compute")
+        return self.gather(futures, direct=options.get("direct"))
 
     def close(self, *arguments: Any, **options: Any) -> Any:
         owned = self.cluster

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import itertools
 import math
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -71,7 +70,8 @@ class Graph:
     ) -> list[Any]:
         """Return these results, and pass each with its position to `each` as it arrives."""
         keys = [one.key for one in wanted]
-        where = "caller" if _in_a_task() else where
+        if progress.in_a_task():  # if it waited for other tasks, it could hold the last free thread
+            where = "caller"
         if where == "anywhere" and (client := current_client()):
             return _gather(client, client.get(self.tasks, keys, sync=False), label, each)
         positions = {key: position for position, key in enumerate(keys)}
@@ -100,15 +100,16 @@ def in_waves(
     results: list[Any] = []
     together, workers = math.ceil(count / _MOST_TASKS), max(worker_count(), 2)
     size = together * workers * max(_WAVE // together, min(_WAVE, 16))
-    while wave := tuple(itertools.islice(calls, size)):
-        graph = Graph()
-        shared = graph.share("shared", first)
-        tasks = [
-            graph.add(step, (i,), _called, shared, wave[i : i + together])
-            for i in range(0, len(wave), together)
-        ]
-        label = f"{step} from {len(results):,}" if results else step
-        results += itertools.chain(*graph.compute(tasks, label, where=where))
+    with progress.bar(f"all of {step}" * (count > size), total=count) as counter:
+        while wave := tuple(itertools.islice(calls, size)):
+            graph = Graph()
+            shared = graph.share("shared", first)
+            tasks = [
+                graph.add(step, (i,), _called, shared, wave[i : i + together])
+                for i in range(0, len(wave), together)
+            ]
+            results += itertools.chain(*graph.compute(tasks, step, where=where))
+            counter.update(len(wave))
     return results
 
 
@@ -152,12 +153,6 @@ def worker_count() -> int:
     known = getattr(client.cluster, "scheduler_info", {}).get("workers")
     threads = [one["nthreads"] for one in known.values()] if known else client.nthreads().values()
     return max(sum(threads), 1)
-
-
-def _in_a_task() -> bool:
-    """A task that waited for other tasks could hold the last free thread."""
-    state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
-    return hasattr(state, "key")
 
 
 def _gather(

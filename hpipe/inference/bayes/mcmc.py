@@ -5,6 +5,7 @@ An estimated mean has a flat prior and is integrated out, which leaves the restr
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import warnings
@@ -225,7 +226,9 @@ def _flood(posterior: _Posterior, centre: Floats, axes: Floats) -> dict[tuple[in
     nodes: dict[tuple[int, ...], float] = {}
     edge = [(0,) * len(centre)]
     steps = np.vstack([np.eye(len(centre)), -np.eye(len(centre))]).astype(int)
-    while edge and len(nodes) < _MOST_NODES:
+    for _ in progress.counted(itertools.count(), "evidence", expected=8 * len(centre)):
+        if not edge or len(nodes) >= _MOST_NODES:
+            break
         nodes |= zip(edge, posterior(centre + np.array(edge) @ axes.T)[0].tolist(), strict=True)
         floor = max(nodes.values()) - _DEPTH
         kept = [node for node in edge if nodes[node] > floor]

@@ -17,7 +17,7 @@ from hpipe.inference.fitting.pilot import Pilot, strongest_period, tree_for
 from hpipe.inference.fitting.sample import sampled
 from hpipe.inference.fitting.search import Evaluator, search
 from hpipe.inference.fitting.space import Space, space_of
-from hpipe.inference.fitting.summary import Fit
+from hpipe.inference.fitting.summary import Fit, with_units
 from hpipe.inference.fitting.summits import Scout
 from hpipe.inference.fitting.uncertainty import conclude
 from hpipe.inference.resuming import Recall
@@ -66,7 +66,7 @@ def fit(
         result = dataclasses.replace(result, warnings=(*result.warnings, advice))
     for text in result.warnings:
         warnings.warn(text, HpipeWarning, stacklevel=2)
-    return result
+    return with_units(result, store_of(obs).manifest)
 
 
 def _sample_for(model: Model, store: Store, share: float) -> Store:
@@ -122,7 +122,7 @@ def fit_store(
     model = with_centres(model, store.manifest.header)
     if unfitted(model):
         first = fit_store(without_fields(model), store, start, reml, evaluator, guided=guided)
-        with progress.bar("fit fields", unit="pass") as counter:
+        with progress.bar("fit fields", unit="pass", expected=25) as counter:
             one_pass = _Counted(evaluator, counter, first.n_evaluations)
             found = fit_fields(model, first, store, one_pass)
             return dataclasses.replace(found, n_evaluations=one_pass.count)
@@ -134,7 +134,7 @@ def fit_store(
         if one.kind == PERIOD and one.path not in given and along_one_axis:
             given[one.path] = strongest_period(store, *one.axes)
     tree = tree_for(store) if guided and space.searched else None
-    with progress.bar("fit", unit="pass") as counter:
+    with progress.bar("fit", unit="pass", expected=4 + 2 * len(space.searched)) as counter:
         one_pass = _Counted(evaluator, counter)
         whole = Scout(one_pass, reml, store.manifest.n_sites)
         if not space.searched:
@@ -160,9 +160,10 @@ class _Counted:
     def __call__(
         self, model: Model, objective: Objective, gradient: bool
     ) -> tuple[Solution, Gradient]:
-        self.counter.update()
         self.count += 1
-        return self.evaluator(model, objective, gradient)
+        found = self.evaluator(model, objective, gradient)
+        self.counter.update()
+        return found
 
 
 def _space(model: Model, store: Store) -> Space:

@@ -28,6 +28,7 @@ from hpipe.readers.conventions.placing import without_stale_transform
 from hpipe.readers.reference import referenced
 from hpipe.readers.sites import Sites, Tiling
 from hpipe.readers.targets import read_own_sites
+from hpipe.runtime import progress
 from hpipe.runtime.graph import Graph, for_each
 from hpipe.runtime.spilling import Parcel
 from hpipe.store.manifest import ID, Header
@@ -129,6 +130,7 @@ class Collector:
                 first, pieces = run * self._step, self._pieces[layer, run, tile]
                 self.graph.add("tile", (layer, run, *index), _assemble, shape, first, *pieces)
         chunks = (self.layers, self._runs, *self.tiling.chunks)
+        progress.watch(self.graph.name("tile"))
         return da.Array(self.graph.tasks, self.graph.name("tile"), chunks, dtype=float)
 
 

@@ -28,6 +28,7 @@ from hpipe.pipeline.solvers.laplace.steps import (
     take_step,
 )
 from hpipe.pipeline.solvers.modes import Mode
+from hpipe.runtime.progress import counted
 
 #: The most steps from a family's own start, and from the mode of another model.
 _MOST_STEPS, _MOST_WARM_STEPS = 400, 15
@@ -106,7 +107,7 @@ class _Search:
 
     def run(self, most: int) -> tuple[Summit, Solution]:
         at, constant, count = self.at, 0.0, 1.0
-        for number in range(most):
+        for number in counted(range(most), "mode", expected=7):
             wanted = Wanted(not number, self._wants_variances(count), self.reml)
             before = at.mode.coefficients if at.mode else None
             at.mode, solution, progress = take_step(self.passes, at.mode, at.tilt, wanted)
