@@ -1,7 +1,8 @@
 """Pictures. Each function returns a matplotlib Figure, and none touches pyplot's state."""
 
-from hpipe.plots.checks import calibration, surface, variogram
-from hpipe.plots.maps import field
+from hpipe.plots.checks import surface, variogram
+from hpipe.plots.errors import calibration
+from hpipe.plots.fields import field
 from hpipe.plots.plans import tree
 from hpipe.plots.posteriors import band, traces
 

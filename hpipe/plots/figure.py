@@ -14,9 +14,9 @@ class Figure(figure.Figure):
     def __init__(self, width: float, height: float) -> None:
         super().__init__((width, height), layout="constrained")
 
-    def _repr_png_(self) -> bytes:
+    def _repr_png_(self, dpi: int = 90) -> bytes:
         picture = io.BytesIO()
-        self.savefig(picture, format="png", dpi=90)
+        self.savefig(picture, format="png", dpi=dpi, bbox_inches="tight", pad_inches=0.05)
         return picture.getvalue()
 
 

@@ -1,239 +1,199 @@
-"""A kriged field with its standard deviation, and the data beside it."""
+"""Layers as maps: their colours, their cells or dots, and a row of them for each step."""
 
 from __future__ import annotations
 
-import contextlib
-import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from matplotlib.colors import Normalize
+from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
-from hpipe.errors import DataError, HpipeError
-from hpipe.plots.figure import Figure, label_of, plain
-from hpipe.readers import coordinates
-from hpipe.readers.horizontal import horizontal
+from hpipe.arrays import Floats
+from hpipe.plots.figure import Figure, plain
+from hpipe.plots.frames import Frame, frame_of
+from hpipe.plots.layers import Layer, Row
 
-#: A picture shows no more than about this many sites. Larger fields are thinned.
-_MOST_SITES = 2_000_000
-_MOST_STEPS = 5
-
-#: A field with no dimensions but its sites', and the names of its axes.
-Layer = tuple[xr.DataArray, list[str]]
+#: Maps that are flatter than this lie one above the other.
+FLAT = 0.45
+#: Sites are drawn as cells if they fill at least this share of a regular lattice.
+_LEAST_FILLED = 1 / 12
 
 
-def axes_of(field: xr.DataArray) -> list[str]:
-    dataset = field.to_dataset(name="__field__")
-    with contextlib.suppress(HpipeError):
-        place = horizontal(dataset)
-        if field[place.x].size > 1 and field[place.y].size > 1:
-            return [place.x, place.y]
-    try:
-        return coordinates.usual_coordinates(dataset, field.dims, [])[:2]
-    except HpipeError:
-        found = [
-            str(name) for name, one in field.coords.items() if one.ndim and one.dtype.kind in "fiuM"
-        ]
-        if not found:
-            raise DataError("The field has no coordinates to plot against. Give it some.") from None
-        return found[:2]
+@dataclass(frozen=True)
+class Panel:
+    layer: Layer
+    frame: Frame
+    #: The colour map and its norm.
+    colours: dict[str, Any]
+    #: Whether the colour bar ends in a point, for values far above it: "max" or "neither".
+    ends: str
 
+    @property
+    def name(self) -> str:
+        return self.layer.name.replace("exceedance_", "chance above ")
 
-def _one_layer(field: xr.DataArray, most: int = _MOST_SITES) -> Layer:
-    """Return the first replicate or draw, thinned if need be, and the names of its axes."""
-    field = field.isel({dim: 0 for dim in ("draw", "replicate") if dim in field.dims})
-    axes = axes_of(field)
-    located = {dim for axis in axes for dim in field[axis].dims}
-    hidden = [dim for dim in field.dims if dim not in located]
-    steps = [
-        f"{dim} = {field[dim].to_index()[:1].astype(str)[0][:19]}"
-        for dim in hidden
-        if dim in field.coords
-    ]
-    field = field.isel(dict.fromkeys(hidden, 0)).assign_attrs(step=", ".join(steps))
-    for axis in axes:
-        if str(field[axis].attrs.get("units")).lower().startswith("radian"):
-            degrees = field[axis].variable * math.degrees(1)
-            field = field.assign_coords({axis: (degrees.dims, degrees.data, {"units": "degrees"})})
-    step = math.ceil((max(field.size, 1) / most) ** (1 / field.ndim))
-    return field.isel({dim: slice(None, None, step) for dim in field.dims}), axes
-
-
-def draw_field(ax: Any, field: xr.DataArray, axes: list[str], **style: Any) -> Any:
-    """Draw a two-dimensional field as cells if it is a grid, and else as dots."""
-    x, y = (field[axis] for axis in axes)
-    if field.ndim == 2 and x.ndim == y.ndim == 1:
-        field = field.sortby(axes).transpose(y.dims[0], x.dims[0])
-        artist = ax.pcolormesh(
-            field[axes[0]], field[axes[1]], field.values, rasterized=True, **style
+    def draw(self, ax: Any, width: float) -> None:
+        """Draw the map, so many inches wide, with its colour bar."""
+        artist = _draw_field(ax, self.layer, self.frame, width, rasterized=True, **self.colours)
+        self.frame.draw(ax)
+        ax.set(facecolor="0.85")
+        bar = ax.inset_axes((1 + 0.08 / width, 0, 0.13 / width, 1))
+        units = self.layer.field.attrs.get("units", "")
+        ax.figure.colorbar(
+            artist, cax=bar, label=plain("" if units == "1" else units), extend=self.ends
         )
-    else:
-        # Of several values at one place, such as a profile's, the first lies on top.
-        east, north, values = (
-            one.broadcast_like(field).transpose(*field.dims).values.ravel()[::-1]
-            for one in (x, y, field)
+        norm = self.colours["norm"]
+        if self.layer.role == "parameter" and norm.vmax < 30 * norm.vmin:
+            bar.set_yticks([float(f"{one:.3g}") for one in norm.inverse([0.1, 0.5, 0.9])])
+            bar.yaxis.set_major_formatter("{x:g}")
+            bar.minorticks_off()
+
+    def alone(self) -> Figure:
+        """Return it as a figure of its own, with no title."""
+        width = 7.0 if self.frame.shape < FLAT else min(3.3, 3.8 / self.frame.shape)
+        figure = Figure(width, width * self.frame.shape)
+        figure.set_layout_engine("none")  # its labels lie outside, and the picture takes them in
+        self.draw(figure.add_axes((0, 0, 1, 1)), width)
+        return figure
+
+
+def panels_of(rows: list[Row]) -> Iterator[list[Panel]]:
+    """Yield each row's panels. The steps of a variable share their colours, and all a frame."""
+    main = rows[0].main
+    frame, colours = frame_of(main.field, main.placing), dict[Any, tuple[dict[str, Any], str]]()
+    for row in rows:
+        panels = []
+        for layer in row.layers:
+            if (key := (row.variable, _kind(layer))) not in colours:
+                own = [one for its in rows if its.variable == row.variable for one in its.layers]
+                own = [one for one in own if _kind(one) == _kind(layer)]
+                norm = (found := _colours(own))["norm"]
+                is_cut = any((one.field > 1.5 * norm.vmax - 0.5 * norm.vmin).any() for one in own)
+                colours[key] = found, "max" if is_cut else "neither"
+            is_shared = _is_in_frame(layer, main)
+            own_frame = frame if is_shared else frame_of(layer.field, layer.placing)
+            panels.append(Panel(layer, own_frame, *colours[key]))
+        yield panels
+
+
+def _kind(layer: Layer) -> str:
+    return layer.name if layer.role == "parameter" else layer.role
+
+
+def _is_in_frame(layer: Layer, main: Layer) -> bool:
+    if layer.placing.is_globe or main.placing.is_globe:
+        return layer.placing.is_globe and main.placing.is_globe
+    units = [one.field[one.placing.axes[0]].attrs.get("units") for one in (layer, main)]
+    systems = [one.placing.crs for one in (layer, main)]
+    return layer.placing.axes == main.placing.axes and all(
+        first == second or None in (first, second) for first, second in (units, systems)
+    )
+
+
+def _colours(layers: list[Layer]) -> dict[str, Any]:
+    def span(is_data: bool, tail: float) -> list[float]:
+        own = [one.field.values.ravel() for one in layers if one.is_data == is_data]
+        values = np.concatenate([[], *own])
+        values = values[np.isfinite(values)]
+        return np.percentile(values, [tail, 50, 100 - tail]).tolist() if len(values) else []
+
+    role, made, seen = layers[0].role, span(False, 0.2), span(True, 0.2)
+    low, middle, high = made or seen or [0.0, 0.5, 1.0]
+    if made and seen:  # what is predicted far from the data should not wash out the rest
+        low, high = (
+            min(max(low, seen[0]), span(True, 2)[0]),
+            max(min(high, seen[2]), span(True, 2)[2]),
         )
-        size = float(np.clip(2.4e5 / max(field.size, 1), 0.6, 24))
-        artist = ax.scatter(east, north, size, values, linewidths=0, rasterized=True, **style)
-    if x.dtype.kind in "fiu":
-        ax.locator_params("x", nbins=5)  # projected coordinates have long labels
-    ax.set(xlabel=label_of(field[axes[0]]), ylabel=label_of(field[axes[1]]))
-    return artist
-
-
-def _value_style(values: Any) -> dict[str, Any]:
-    low, high = np.nanpercentile(values, [0.5, 99.5]) if np.isfinite(values).any() else (0, 1)
+    elif role == "sd" and middle > 0:
+        high = min(high, 8 * middle)
+    if role == "chance":
+        return {"cmap": "Blues", "norm": Normalize(0, 1)}
+    if role == "parameter":
+        return {"cmap": "cividis", "norm": LogNorm(low / 1.01, high * 1.01)}
+    if low == high:
+        high = low + (abs(low) * 1e-3 or 1.0)
+    if role == "sd":
+        return {"cmap": "magma", "norm": Normalize(low, high)}
     if low < 0 < high and max(-low, high) < 4 * min(-low, high):
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+        return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
+    is_skewed = 0 <= low <= middle < 0.12 * high
+    return {
+        "cmap": "viridis",
+        "norm": PowerNorm(0.5, 0, high) if is_skewed else Normalize(low, high),
+    }
 
 
-def field(result: xr.Dataset | xr.DataArray, data: xr.DataArray | None = None) -> Figure:
-    """Plot a result of `krige`, `fill`, `simulate` or `local_parameters`, with any data given.
-
-    Of several draws, the first is shown. Of a cube, up to five steps are, from first to last.
-    """
-    result = (
-        result.to_dataset(name=result.name or "value")
-        if isinstance(result, xr.DataArray)
-        else result
-    )
-    pairs = (["prediction", "sd"], ["filled", "sd"])
-    names = next((pair for pair in pairs if set(pair) <= set(result)), list(result.data_vars)[:1])
-    if "exceedance" in result and "prediction" in names:
-        result = result.isel(threshold=0, drop=True, missing_dims="ignore")
-        names = [*names, "exceedance"]
-    if local := [name for name, one in result.items() if _is_parameter(one)]:
-        names = local
-    if not names or not result[names[0]].size:
-        raise DataError("There is nothing to plot. Give a result of krige or simulate.")
-    if "variable" in result[names[0]].dims:
-        return _of_variables(result[names], data)
-    axes = _one_layer(result[names[0]])[1]
-    steps = _steps(result[names[0]], axes) if len(axes) == 2 else [{}]
-    rows = [_panels(result[names], data, step, len(steps)) for step in steps]
-    if len(axes) == 1:
-        shown = rows[0].pop("data", None)
-        return _curve({name: one for name, (one, _) in rows[0].items()}, axes[0], shown)
-    return _maps(rows, str(names[0]))
+def _draw_field(ax: Any, layer: Layer, frame: Frame, width: float, **style: Any) -> Any:
+    """Draw a field as cells if it is a grid, and else as dots."""
+    field = layer.field
+    x, y = (field[axis] for axis in layer.placing.axes)
+    if frame.placing.is_globe and frame.box:
+        west = (frame.box[0] + frame.box[1]) / 2 - 180
+        if x.size and not west <= x.min() <= x.max() <= west + 360:
+            x = x.copy(data=west + (x.values - west) % 360)
+    if field.ndim == 2 and x.ndim == y.ndim == 1:
+        columns, rows = np.argsort(x.values), np.argsort(y.values)
+        values = field.transpose(*y.dims, *x.dims).values[np.ix_(rows, columns)]
+        return ax.pcolormesh(x.values[columns], y.values[rows], values, **style)
+    east, north = (one.variable.set_dims(field.sizes).values for one in (x, y))
+    if field.ndim == 2 and _is_smooth(east) and _is_smooth(north):
+        return ax.pcolormesh(_corners(east), _corners(north), field.values, **style)
+    # Of several values at one place, such as a profile's, the first lies on top.
+    seen = np.isfinite(field.values) & (east == east) & (north == north)
+    east, north, values = (one[seen][::-1] for one in (east, north, field.values))
+    if frame.box and (cells := _on_lattice(east, north, values)):
+        return ax.pcolormesh(*cells, **style)
+    size = np.clip(0.7 * (72 * width) ** 2 * frame.shape / max(len(values), 1), 0.8, 22)
+    edge = {"linewidths": 0.25 * (len(values) < 1500), "edgecolors": "0.25"}
+    return ax.scatter(east, north, size, values, **edge, **style)
 
 
-def _of_variables(result: xr.Dataset, data: xr.DataArray | None) -> Figure:
-    """Draw a row of maps for each variable, in colours of its own."""
-    rows = []
-    for name in result["variable"].values:
-        own = result.sel(variable=name)
-        units = {"units": str(own.get("variable_units", xr.DataArray("")).values)}
-        own = own.drop_vars(["variable", "variable_units"], errors="ignore")
-        own = own.assign(
-            {key: one.assign_attrs(units) for key, one in own.items() if key != "exceedance"}
-        )
-        seen = data[name] if isinstance(data, xr.Dataset) and name in data else None
-        panels = _panels(own, seen, {}, result.sizes["variable"])
-        for one, _ in panels.values():
-            one.attrs["of"] = str(name)
-        rows.append(panels)
-    main = str(next(iter(result)))
-    if len(axes := rows[0][main][1]) == 1:
-        lines = {f"{main} of {row[main][0].attrs['of']}": row[main][0] for row in rows}
-        return _curve(lines, axes[0], None)
-    return _maps(rows, main, apart=True)
+def _is_smooth(places: Floats) -> bool:
+    """Whether a curvilinear grid's coordinate has no gap, and no leap at a seam."""
+    if places.dtype.kind not in "fiu" or min(places.shape) < 3:
+        return False
+    return all(np.abs(np.diff(places, axis=a)).max() < np.ptp(places) / 2 for a in (0, 1))
 
 
-def _is_parameter(field: xr.DataArray) -> bool:
-    return field.attrs.get("long_name") in ("local variance", "local range", "local nugget")
+def _corners(centres: Floats) -> Floats:
+    beyond = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return np.asarray((beyond[1:, 1:] + beyond[1:, :-1] + beyond[:-1, 1:] + beyond[:-1, :-1]) / 4)
 
 
-def _steps(field: xr.DataArray, axes: list[str]) -> list[dict[Any, slice]]:
-    """Return the steps to show, along the first dimension that is neither the map's nor draws."""
-    located = {dim for axis in axes for dim in field[axis].dims}
-    for dim, size in field.sizes.items():
-        if dim not in (*located, "draw", "replicate") and size > 1:
-            chosen = np.linspace(0, size - 1, min(size, _MOST_STEPS)).round().astype(int)
-            return [{dim: slice(step, step + 1)} for step in chosen.tolist()]
-    return [{}]
+def _on_lattice(east: Floats, north: Floats, values: Floats) -> tuple[Floats, ...] | None:
+    """Return the axes and the cells of the regular grid that a table's sites fill, if they do."""
+    axes, places = [], []
+    for one in (east, north):
+        if len(distinct := np.unique(one)) < 3:
+            return None
+        count = np.rint(np.ptp(distinct) / np.diff(distinct).min())
+        position = (one - distinct[0]) / np.ptp(distinct) * count
+        if count > len(values) or np.abs(position - np.rint(position)).max() > 0.05:
+            return None
+        axes.append(np.linspace(distinct[0], distinct[-1], int(count) + 1))
+        places.append(np.rint(position).astype(int))
+    if len(values) < _LEAST_FILLED * len(axes[0]) * len(axes[1]):
+        return None
+    cells = np.full((len(axes[1]), len(axes[0])), np.nan)
+    cells[places[1], places[0]] = values
+    return (*axes, cells)
 
 
-def _panels(
-    result: xr.Dataset, data: xr.DataArray | None, step: dict[Any, slice], count: int
-) -> dict[str, Layer]:
-    """Return the layers of one of `count` steps, by name. A filled field shows its own data."""
-    result, most = result.isel(step, missing_dims="ignore"), _MOST_SITES // count
-    layers = {str(name): _one_layer(one, most) for name, one in result.items()}
-    computed = xr.Dataset({name: one for name, (one, _) in layers.items()}).compute()
-    panels = {name: (computed[name], axes) for name, (_, axes) in layers.items()}
-    if data is not None:
-        for dim in step.keys() & data.dims:
-            is_labelled = dim in data.indexes and dim in result.indexes
-            data = data.reindex({dim: result[dim]}) if is_labelled else data.isel(step)
-        return {"data": _one_layer(data, most)} | panels
-    if panels.keys() == {"filled", "sd"}:
-        return {"data": (computed["filled"].where(computed["sd"] == 0), panels["sd"][1])} | panels
-    return panels
-
-
-def _maps(steps: list[dict[str, Layer]], main: str, apart: bool = False) -> Figure:
-    """Draw each step as a row of maps. All steps share their colours, unless they are `apart`."""
-    first, axes = steps[0][main]
-    x, y = (
-        float(np.ptp(first[axis].dropna(first[axis].dims[0]).values.astype(float)) or 1)
-        for axis in axes
-    )
-    count, shape = len(steps[0]), float(np.clip(y / x, 0.16, 1.2))
-    rows, columns = (count, 1) if shape < 0.55 and len(steps) == 1 else (len(steps), count)
-    width = 9.0 if columns == 1 else 4.2
-    figure = Figure(columns * (width + 1.2), rows * (width * shape + 0.8))
-    grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    styles = (
-        [_styles([step], main) for step in steps] if apart else [_styles(steps, main)] * len(steps)
-    )
-    panels = [
-        (name, *layer, *its)
-        for step, its in zip(steps, styles, strict=True)
-        for name, layer in step.items()
-    ]
-    for ax, (name, one, its_axes, style, spread) in zip(grid, panels, strict=True):
-        title = f"{name} of {one.attrs['of']}" if apart else name
-        title += f" at {one.attrs['step']}" if one.attrs.get("step") else ""
-        ax.set(title=plain(title), facecolor="0.8")
-        own = {"norm": "log"} if _is_parameter(one) else spread if name == "sd" else style
-        own = {"cmap": "Blues", "vmin": 0, "vmax": 1} if name == "exceedance" else own
-        artist = draw_field(ax, one, its_axes, **own)
-        figure.colorbar(
-            artist,
-            ax=ax,
-            label=plain(one.attrs.get("units", "")),
-            pad=0.015,
-            aspect=12 if columns == 1 else 25,
-        )
-        ax.label_outer()
-    return figure
-
-
-def _styles(steps: list[dict[str, Layer]], main: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the colours of these steps' values, and of their sds."""
-    spread: dict[str, Any] = {"cmap": "magma", "norm": Normalize()}
-    if "sd" in steps[0]:
-        spread["norm"].autoscale(np.ma.masked_invalid([step["sd"][0].values for step in steps]))
-    return _value_style(np.array([step[main][0].values for step in steps])), spread
-
-
-def _curve(panels: dict[str, xr.DataArray], axis: str, data: Layer | None) -> Figure:
-    figure = Figure(10, 3.8)
-    ax, (name, line) = figure.subplots(), next(iter(panels.items()))
-    order = np.argsort(line[axis].values)
-    x, y = line[axis].values[order], line.values[order]
-    if "sd" in panels:
-        half = 1.96 * panels["sd"].values[order]
-        ax.fill_between(x, y - half, y + half, alpha=0.3, linewidth=0, label="95% interval")
-    if data is not None:
-        ax.plot(data[0][data[1][0]], data[0], ".", color="0.25", markersize=2, label="data")
-    ax.plot(x, y, linewidth=1, label=name)
-    if _is_parameter(line):
-        ax.set_yscale("log")
-    for other in [one for one in panels if one not in (name, "sd", "exceedance")]:
-        ax.plot(x, panels[other].values[order], linewidth=1, label=plain(other))
-    ax.set(xlabel=label_of(line[axis]), ylabel=label_of(line, "value"))
-    ax.legend()
+def maps(rows: list[Row]) -> Figure:
+    """Draw every row's panels in one figure."""
+    table = list(panels_of(rows))
+    count, shape = len(table[0]), min(max(one.frame.shape for one in table[0]), 1.6)
+    down, across = (count, 1) if shape < FLAT and len(rows) == 1 else (len(rows), count)
+    width = 8.0 if across == 1 and shape < FLAT else 4.6 if shape < FLAT else 3.4
+    is_shared = all(one.frame is table[0][0].frame for one in table[0])
+    figure = Figure(across * (width + 1.1) + 0.5, down * (width * shape + 0.5) + 0.4)
+    grid = iter(figure.subplots(down, across, squeeze=False).ravel())
+    for row, panels in zip(rows, table, strict=True):
+        for panel in panels:
+            panel.draw(ax := next(grid), width)
+            title = panel.name + f" of {row.variable}" * bool(row.variable)
+            ax.set_title(plain(title + f" at {row.step}" * bool(row.step)), fontsize="medium")
+            if is_shared:
+                ax.label_outer()
     return figure

@@ -9,8 +9,9 @@ import xarray as xr
 
 from hpipe.errors import DataError
 from hpipe.pipeline.observations import Observations, store_of
-from hpipe.plots import maps
+from hpipe.plots.fields import field
 from hpipe.plots.figure import Figure, label_of, plain
+from hpipe.plots.frames import placing_of
 from hpipe.store.store import SAMPLE
 
 _MOST_DRAWS, _MOST_SITES = 1000, 5000
@@ -51,9 +52,9 @@ def band(posterior: xr.Dataset, name: str = "f", *, obs: Observations | None = N
     if draws.ndim == 3:
         draws = draws[..., :: math.ceil(draws.shape[2] / _MOST_SITES)]
     draws, over = draws.compute(), ("chain", "draw")
-    axes = maps.axes_of(draws.mean(over))
+    axes = placing_of(xr.Dataset({name: draws.mean(over)})).axes
     if len(axes) > 1:
-        return maps.field(xr.Dataset({"prediction": draws.mean(over), "sd": draws.std(over)}))
+        return field(xr.Dataset({"prediction": draws.mean(over), "sd": draws.std(over)}))
     draws, figure = draws.sortby(axes[0]), Figure(10, 3.8)
     ax, x = figure.subplots(), draws[axes[0]]
     if obs is not None and store_of(obs).manifest.header.geometry.dimensions == 1:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -58,21 +60,48 @@ def write(result: xr.Dataset, path: Path) -> None:
 
 
 def read(path: str) -> xr.Dataset:
-    """Return the variables of a file that `write` made, lazily, over `layer`, y and x."""
+    """Return the variables of a file that `write` made, lazily, over `layer`, y and x.
+
+    Where the bands name their steps, those dimensions stand in place of `layer`.
+    """
     import rioxarray
 
     bands: Any = rioxarray.open_rasterio(Path(path), chunks={"band": 1}, lock=False)
     with rasterio.open(Path(path)) as raster:
         names = [str(text).split(" ")[0] for text in raster.descriptions]
         units = dict(zip(names, raster.units, strict=True))
+        texts = [str(text) for text in raster.descriptions[:: len(units)]]
     bands = bands.drop_vars("band").rename(band="layer")
-    return xr.Dataset(
+    layers = xr.Dataset(
         {
             name: bands[np.equal(names, name)].drop_attrs(deep=False).assign_attrs(units=unit or "")
             for name, unit in units.items()
         },
         attrs={"grid_mapping": "spatial_ref"},
     )
+    return _with_steps(layers, texts)
+
+
+def _with_steps(layers: xr.Dataset, descriptions: list[str]) -> xr.Dataset:
+    pieces = [re.split(r" (\w+)=", text)[1:] for text in descriptions]
+    labels = {
+        dim: list(dict.fromkeys(own[2 * i + 1] for own in pieces if len(own) == len(pieces[0])))
+        for i, dim in enumerate(pieces[0][::2])
+    }
+    if not labels or math.prod(map(len, labels.values())) != len(descriptions):
+        return layers
+    coords: dict[str, Any] = {}
+    for dim, texts in labels.items():
+        coords[dim] = texts
+        for kind in () if dim == "variable" else ("datetime64[us]", float, int):
+            with contextlib.suppress(ValueError, OverflowError):
+                coords[dim] = np.array(texts).astype(kind)
+    shape = [*map(len, labels.values())]
+    stacks = {
+        name: ((*labels, *one.dims[1:]), one.data.reshape(*shape, *one.shape[1:]), one.attrs)
+        for name, one in layers.items()
+    }
+    return layers.drop_dims("layer").assign_coords(coords).assign(stacks)
 
 
 def key_in(path: str) -> Any:

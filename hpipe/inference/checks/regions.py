@@ -39,20 +39,31 @@ class Regions:
         return bool(rare and (squares - chance).mean() > _MATTERS**2)
 
     def __str__(self) -> str:
+        return self.finding + self.is_uneven * (
+            " Let the variance, the range and the nugget vary, with hpipe.Varying() or `hpipe fit "
+            "--varying`. If they do already, try a covariate, or a transform of the values."
+        )
+
+    @property
+    def finding(self) -> str:
         if len(self.counts) < 2:
             return "There are too few values to compare the coverage of regions."
         low, high = self.coverage.min(), self.coverage.max()
         span = f"In {len(self.counts)} regions the 95% intervals cover from {low:.0%} to {high:.0%}"
         if not self.is_uneven:
             return f"{span}, which is about even."
-        worst = zip(self.axes, self.boxes[self.coverage.argmin()].T, strict=True)
-        place = ", ".join(f"{axis} {first:.6g} to {last:.6g}" for axis, (first, last) in worst)
+        worst = zip(self.axes, map(_ends, self.boxes[self.coverage.argmin()].T), strict=True)
+        place = ", ".join(f"{axis} {first} to {last}" for axis, (first, last) in worst)
         return (
             f"{span}. That is uneven beyond chance: the error bars are too narrow in some places "
-            f"and too wide in others. The worst is at {place}. Let the variance, the range and the "
-            "nugget vary, with hpipe.Varying() or `hpipe fit --varying`. If they do already, try "
-            "a covariate, or a transform of the values."
+            f"and too wide in others. The worst is at {place}."
         )
+
+
+def _ends(span: Floats) -> list[str]:
+    """Return an interval's ends, to about a hundredth of its length."""
+    places = 2 - int(np.ceil(np.log10(np.ptp(span) or 1.0)))
+    return [f"{round(end, places) + 0.0:.10g}" for end in span]
 
 
 def regions_of(validated: xr.Dataset, axes: Sequence[str]) -> Regions:

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from hpipe.errors import DataError
 from hpipe.inference.checks.verdicts import brier_and_auc, response_in, verdicts
 from hpipe.model.model import Model
-from hpipe.model.tags import EXPOSURE, TRIALS
+from hpipe.model.tags import EXPOSURE, TRIALS, VARIABLE
 
 
 def scores(
@@ -65,6 +65,17 @@ def scores(
         table = np.reshape(np.broadcast_arrays(*columns), (3, -1))
         means |= brier_and_auc(*table[:, ~np.isnan(table).any(axis=0)])
     return {"n": int(n), **means, "rmse": math.sqrt(means["rmse"])}
+
+
+def by_variable(validated: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Return each variable's part of a result, in order. A lone variable has no name."""
+    if VARIABLE not in validated.coords or not validated[VARIABLE].ndim:
+        return {"": validated}
+    (dim,), names = validated[VARIABLE].dims, validated[VARIABLE].values
+    return {
+        str(name): validated.isel({dim: i if dim == VARIABLE else names == name})
+        for i, name in enumerate(dict.fromkeys(names))
+    }
 
 
 def sizes_in(predicted: xr.Dataset, model: Model | None, given: dict[str, Any]) -> xr.Variable:

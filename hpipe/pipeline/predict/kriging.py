@@ -27,6 +27,7 @@ from hpipe.pipeline.observations import Observations, check_pair, store_of
 from hpipe.pipeline.predict.buckets import Bucket, by_head, visit_buckets, worth_keeping
 from hpipe.pipeline.predict.results import Collector, Piece, pieces_by_tile
 from hpipe.pipeline.predict.routing import Router, route, target_tiles
+from hpipe.pipeline.predict.subsets import remembering
 from hpipe.pipeline.predict.summaries import Summary, asked_levels
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition, replicates_together
@@ -88,8 +89,13 @@ def krige(
     sites = for_each_variable(confined(targets_for(store, targets), within))
     warn_of_gaps(model, store)
     summary = Summary(model, bool(noise), *asked_levels(quantiles, exceeds))
+    make = functools.partial(_kriged, store, summary)
+    return remembering(make(sites, targets is None), sites, make)
+
+
+def _kriged(store: Store, summary: Summary, sites: Sites, gaps_allowed: bool = True) -> xr.Dataset:
     estimate = functools.partial(summarise_points, summary=summary)
-    array = over_targets(model, store, sites, estimate, summary.count, targets is None)
+    array = over_targets(summary.model, store, sites, estimate, summary.count, gaps_allowed)
     return summary.dataset(summary.labeller(sites, store), array, "kriged")
 
 
