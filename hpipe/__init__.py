@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from hpipe.inference.checks.scores import scores
     from hpipe.inference.checks.validation import cross_validate
     from hpipe.inference.checks.variogram import variogram
+    from hpipe.inference.comparison import compare
     from hpipe.inference.fitting.fit import fit
     from hpipe.inference.fitting.summary import Fit
     from hpipe.inference.sweeps import LogLikelihood, sweep
