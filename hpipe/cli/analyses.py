@@ -13,6 +13,7 @@ import hpipe
 from hpipe import limits
 from hpipe.cli.steps import read_result, say
 from hpipe.errors import HpipeError
+from hpipe.inference.checks.scores import by_variable
 from hpipe.model.checks import finite
 from hpipe.model.model import Model
 from hpipe.pipeline.keys import key_of
@@ -58,10 +59,8 @@ def validate(
 
 def score_lines(validated: xr.Dataset) -> str:
     """Several variables have a column each."""
-    columns = {"": validated}
-    if "variable" in validated.coords:
-        each = ((str(name), one) for name, one in validated.groupby("variable"))
-        columns = {name: one for name, one in each if one["sd"].notnull().any()}
+    columns = by_variable(validated)
+    columns = {name: one for name, one in columns.items() if not name or one["sd"].notnull().any()}
     found = [hpipe.scores(one) for one in columns.values()]
     rows = [["", *columns]] * ("" not in columns)
     rows += [
@@ -75,10 +74,11 @@ def score_lines(validated: xr.Dataset) -> str:
 
 def regional_verdict(validated: xr.Dataset) -> str:
     """Return some sentences on whether the coverage is even."""
-    from hpipe.plots.checks import regions_in, thinned
+    from hpipe.plots.errors import errors_of
 
-    return str(
-        regions_in(thinned(validated)) or "The sites have no coordinates to map coverage by."
+    return " ".join(
+        f"{name}: " * bool(name) + str(one.regions or "The sites have no coordinates to map by.")
+        for name, one in errors_of(validated).items()
     )
 
 

@@ -1,88 +1,96 @@
-"""The demo: fill cloud gaps in real sea-surface temperatures, and map them at 0.05°."""
+"""The demo: hide real sea-surface temperatures under clouds, fill them in, and check the answer."""
 
 from __future__ import annotations
 
 import time
-from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
-import hpipe
-from hpipe.cli import steps
+from hpipe.cli import runner, steps
+from hpipe.cli.report.verdicts import Check
+from hpipe.cli.workflow import read_workflow
 from hpipe.errors import HpipeError
-from hpipe.files import local_path
+from hpipe.files import local_path, write_text
 from hpipe.pipeline.keys import key_of
-from hpipe.plots import maps
+from hpipe.plots import layers, maps
 from hpipe.writers.output import Output
 
-_MONTH = "2007-12"
-_STEP = 0.05
+_MONTHS, _PICTURED = slice("2007-01", "2009-12"), "2009-12-16T12"
+_CLOUDY = 0.5
+_WORKFLOW = """\
+# Monthly sea-surface temperatures in the equatorial Pacific, less the usual for each month: the Met
+# Office's OSTIA analysis, from the package iris-sample-data. The clouds are simulated.
+version = 1
+title = "The equatorial Pacific under clouds, from La Niña to El Niño"
+steps = ["fit", "fill"]
+
+[source]
+path = "cloudy.zarr"
+coords = ["longitude", "latitude", "time"]
+
+[model]
+kernel = { type = "matern", nu = 1.5 }
+nugget = 1e-5  # an analysis has no noise
+mean = 0.0
+
+[fill]
+within = "sea.zarr"
+
+[outputs]
+directory = "."
+"""
 
 
 def _anomalies() -> xr.DataArray:
-    """Return 54 months of the Met Office's OSTIA analysis, 5°S to 5°N, less each site's mean."""
     try:
         import iris_sample_data
     except ImportError:
         raise HpipeError(
             "The demo needs its data. Install them with: pip install iris-sample-data"
         ) from None
-    with xr.open_dataset(
-        Path(iris_sample_data.path) / "ostia_monthly.nc", decode_timedelta=False
-    ) as file:
-        sst = (
-            file["surface_temperature"].reset_coords(drop=True).load().astype(float).drop_encoding()
-        )
-    return (sst - sst.mean("time")).rename("sst_anomaly").drop_attrs().assign_attrs(units="K")
+    path = Path(iris_sample_data.path) / "ostia_monthly.nc"
+    with xr.open_dataset(path, decode_timedelta=False) as file:
+        sst = file["surface_temperature"].reset_coords(drop=True).sel(longitude=slice(140, 245))
+        sst = sst.load().astype(float).drop_encoding()
+    anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
+    anomalies = anomalies.drop_vars("month").sel(time=_MONTHS).rename("sst_anomaly")
+    return anomalies.drop_attrs().assign_attrs(units="K")
 
 
 def _clouds(sst: xr.DataArray) -> xr.DataArray:
-    """Return which sites to hide: patches a few degrees across, and a scatter of single cells."""
-    random = np.random.default_rng(0)
-    hidden = sst.isel(time=0, drop=True).copy(data=random.random(sst.shape[1:]) < 0.08)
-    for lon, lat in zip(random.uniform(0, 360, 60), random.uniform(-5, 5, 60), strict=True):
-        hidden |= np.hypot((sst.longitude - lon) / 2.5, (sst.latitude - lat) / 1.3) < 1
-    return hidden
+    """Return which values to hide: patches some degrees across, which are new each month."""
+    noise = gaussian_filter(np.random.default_rng(0).standard_normal(sst.shape), (0, 2.5, 2.5))
+    return sst.copy(data=noise < np.quantile(noise, _CLOUDY)).drop_attrs()
 
 
-def run_demo(out: str, overwrite: bool, computing: AbstractContextManager[None]) -> None:
-    """Convert, prepare, fit, validate, krige and draw."""
-    folder, began, sst = local_path(out), time.perf_counter(), _anomalies()
-    hidden = _clouds(sst)
-    seen = sst.where(~hidden)
-    source = Output(folder / "sst.zarr", key_of("demo source"), overwrite)
-    source.write(seen.chunk(time=-1, longitude=108).to_dataset(), "convert")
+def run_demo(out: str, overwrite: bool) -> None:
+    """Write a cloudy cube and its workflow, run that, and report against the hidden truth."""
+    folder, began, truth = local_path(out), time.perf_counter(), _anomalies()
+    hidden = _clouds(truth) & truth.notnull()
+    sea = truth.notnull().all("time").broadcast_like(truth).astype("int8").rename("sea")
+    for name, one in (("cloudy", truth.where(~hidden)), ("sea", sea)):
+        output = Output(folder / f"{name}.zarr", key_of("demo", name), overwrite)
+        output.write(one.chunk(time=12).to_dataset(), "write")
+    if not (path := folder / "demo.toml").is_file() or path.read_text("utf-8") != _WORKFLOW:
+        write_text(steps.claim(path, overwrite), _WORKFLOW)
+    print(f"Hid {int(hidden.sum()):,} of {int(truth.count()):,} values under clouds.", flush=True)
 
-    with computing:
-        data = xr.open_zarr(folder / "sst.zarr")["sst_anomaly"]
-        obs = hpipe.prepare(
-            data, folder / "observations.zarr", replicates="time", overwrite=overwrite
-        )
-        print(obs, flush=True)
-        model, summary = steps.fit(
-            hpipe.Model(hpipe.Matern(), mean=0.0), obs, folder / "model.json", overwrite
-        )
-        print(summary, flush=True)
+    results = runner.run_steps(workflow := read_workflow(str(path)), overwrite)
+    filled = steps.read_result(folder / "filled.zarr").compute()
+    checked = filled.rename(filled="prediction").assign(observed=truth.where(hidden).variable)
+    results.check = Check(checked, "Against the truth under the clouds", was_fitted_to=False)
+    runner.report(workflow, results)
 
-        score = hpipe.scores(hpipe.krige(model, obs, noise=True), sst.where(hidden))
-        print(
-            f"Held out {score['n']:,} values (sd {float(sst.where(hidden).std()):.3f} K): "
-            f"RMSE {score['rmse']:.3f} K, 95% coverage {score['coverage']:.3f}",
-            flush=True,
-        )
-
-        month = data.sel(time=_MONTH).squeeze("time", drop=True)
-        fine = hpipe.grid(latitude=(-5, 4.5, _STEP), longitude=(0, 360, _STEP))
-        steps.krige(model, hpipe.prepare(month), fine, folder / "kriged.zarr", overwrite)
-
-    kriged = xr.open_zarr(folder / "kriged.zarr").load()
-    print(f"Kriged {kriged['prediction'].size:,} sites for {_MONTH}: {folder / 'kriged.zarr'}")
     if overwrite or not (folder / "demo.png").exists():
-        sea = sst.isel(time=0, drop=True).notnull().reindex_like(kriged, method="nearest")
-        pacific = {"longitude": slice(120, 285)}
-        figure = maps.field(kriged.where(sea).sel(pacific), month.sel(pacific).compute())
-        figure.suptitle("Sea-surface temperature anomaly in the equatorial Pacific, December 2007")
-        steps.save_figure(figure, folder / "demo.png", overwrite)
-    print(f"Picture: {folder / 'demo.png'} ({time.perf_counter() - began:.0f} s in all)")
+        _draw(filled.assign(truth=truth.variable).sel(time=_PICTURED), folder / "demo.png")
+    print(f"picture: {folder / 'demo.png'} ({time.perf_counter() - began:.0f} s in all)")
+
+
+def _draw(month: xr.Dataset, path: Path) -> None:
+    month = month.assign(data=month["filled"].where(month["sd"] == 0)).squeeze(drop=True)
+    figure = maps.maps(layers.rows_of(month[["data", "filled", "truth", "sd"]], None, 1))
+    figure.suptitle("El Niño in December 2009: the anomaly of the sea's temperature, under clouds")
+    steps.save_figure(figure, path, overwrite=True)

@@ -1,13 +1,15 @@
-"""The model that the options of `hpipe fit` describe."""
+"""The models that the options of `hpipe fit` and `hpipe compare` describe."""
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 from typing import Any
 
 import hpipe
 from hpipe.cli.options import number_or_name, pairs
 from hpipe.errors import HpipeError, choices
+from hpipe.model.kernels.terms import Kernel
 from hpipe.model.model import Model
 from hpipe.model.notation import kernel_from, kernel_named, keys_of, tables_in
 
@@ -49,12 +51,25 @@ def model_to_fit(options: Namespace, several: bool) -> Model:
     for name, covariates in _varying(options.varying).items():
         for table in [whole] if name == "nugget" else [term["factors"][0] for term in terms]:
             table[name] = hpipe.Varying(covariates, level=table.get(name))
+    chosen = {name: _choice(name, getattr(options, name)) for name in ("family", "transform")}
+    return Model(
+        _kernel(terms, several), whole["nugget"], mean, cycles=options.cycle or (), **chosen
+    )
+
+
+def candidate(text: str, several: bool) -> Model:
+    """Return the model in a file, or that of a kernel's formula."""
+    if text.lower().endswith(".json") or os.path.isfile(text):
+        return Model.load(text)
+    return Model(_kernel(tables_in(text), several))
+
+
+def _kernel(terms: list[dict[str, Any]], several: bool) -> Kernel:
     for term in terms if several else ():
         if kernel_named((first := term["factors"][0])["type"]) is not hpipe.MultiMatern:
             variance = first.pop("variance", None)
             term["factors"][0] = {"type": "coregional", "kernel": first, "variance": variance}
-    chosen = {name: _choice(name, getattr(options, name)) for name in ("family", "transform")}
-    return Model(kernel_from(terms), whole["nugget"], mean, cycles=options.cycle or (), **chosen)
+    return kernel_from(terms)
 
 
 def _choice(option: str, text: str | None) -> dict[str, Any] | None:

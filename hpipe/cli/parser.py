@@ -7,6 +7,7 @@ import re
 from typing import Any, NoReturn
 
 from hpipe import __version__
+from hpipe.cli import arguments
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,14 +45,25 @@ def make_parser() -> argparse.ArgumentParser:
             group.add_argument("--quiet", action="store_true", help="show no progress")
         return sub.add_argument
 
-    add = command("demo", "fit and krige real sea-surface temperatures")
+    add = command("map", "go from a file to a map, with a report and a workflow", "source")
+    add("--out", required=True, metavar="OUT", help=".tif, .nc, .zarr, .gpkg, .csv or .parquet")
+    add("--at", metavar="TARGETS", help="a file, or a grid such as lat=40:60:0.1,lon=0:20:0.1")
+    add("--step", type=float, metavar="SIZE", help="the width of a cell, in the coordinates' units")
+    add("--noise", action="store_true", help="add the nugget, or a family's own noise")
+    arguments.kriging_options(add)
+    arguments.source_options(add)
+    arguments.model_options(add)
+
+    add = command("demo", "fill clouds in real sea-surface temperatures, and check the answer")
     add("--out", default="hpipe-demo", metavar="DIR", help="where results go (default: hpipe-demo)")
 
     add = command("run", "run a workflow", "workflow")
     add("--source", metavar="PATH", help="read this in place of the workflow's source")
     add("--out", metavar="DIR", help="write here in place of the workflow's folder")
 
-    _source_options(command("prepare", "read observations and plan their tree", "source", "store"))
+    arguments.source_options(
+        command("prepare", "read observations and plan their tree", "source", "store")
+    )
     command(
         "info", "describe a store, with its memory and time", "store", computes=False, writes=False
     )
@@ -59,20 +71,29 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("loglik", "print a model's log-likelihood", "store", "model", writes=False)
     add("--reml", action="store_true", help="the restricted likelihood")
 
-    _model_options(command("fit", "estimate a model", "store"))
+    add = command("fit", "estimate a model", "store")
+    add("--out", required=True, metavar="MODEL.json", help="where the fitted model goes")
+    arguments.model_options(add)
+    add("--start", metavar="MODEL.json", help="start values")
+    add("--sample", type=float, metavar="SHARE", help="fit to this share of the data, such as 0.05")
+    add("--reml", action="store_true", help="maximise the restricted likelihood")
+
+    add = command("compare", "fit several models, and score each on held-out values", "store")
+    add("models", nargs="+", metavar="MODEL", help="a model file, or a kernel as --kernel takes it")
+    arguments.hold_out_options(add)
+    add("--choose", default="crps", metavar="SCORE", help="crps (default), rmse, mae, aic or bic")
+    add("--out", metavar="MODEL.json", help="keep the fitted model that is best by that score")
 
     add = command("krige", "predict, with standard deviations", "store", "model")
-    _target_options(add)
-    add("--within", metavar="PATH", help="polygons or a mask; targets outside are left empty")
-    add("--quantiles", metavar="P,Q", help="add the quantiles at these probabilities")
-    add("--exceeds", metavar="X", help="add the probability of a value above X, or each of X,Y")
+    arguments.target_options(add)
+    arguments.kriging_options(add)
 
     add = command("fill", "krige the gaps in the source, and keep its values", "store", "model")
     add("--out", required=True, metavar="OUT", help="in any format of krige's")
     add("--within", metavar="PATH", help="polygons or a mask; cells outside are left empty")
 
     add = command("simulate", "draw the field, conditional on the observations", "store", "model")
-    _target_options(add)
+    arguments.target_options(add)
     add("--draws", type=int, default=1, metavar="N", help="how many (default: 1)")
     add("--seed", type=int, default=0, help="default: 0")
     add(
@@ -82,17 +103,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     add = command("validate", "score a model by cross-validation", "store", "model")
-    add(
-        "--blocks",
-        type=float,
-        metavar="SIZE",
-        help="hold out blocks of this size (default: single observations)",
-    )
-    add("--by", metavar="WHAT", help="hold out each whole station, day, variable or instrument")
-    add("--only", metavar="NAME", help="hold out values of this variable or instrument alone")
-    add("--future", metavar="TIME", help="hold out everything from this time on")
-    add("--folds", type=int, default=5, metavar="N", help="sets to hold out in turn (default: 5)")
-    add("--seed", type=int, default=0, help="for dealing the folds (default: 0)")
+    arguments.hold_out_options(add)
     add("--out", metavar="OUT", help="keep the predictions, in any format of krige's")
     add("--accuracy", action="store_true", help="compare the methods with dense algebra instead")
 
@@ -128,106 +139,3 @@ _POSITIONAL = {
     "model": "a JSON model, as `hpipe fit` writes",
     "result": "a prepared store, or what another command wrote",
 }
-
-
-def _source_options(add: Any) -> None:
-    add("--value", metavar="NAME", help="the variable or column that is observed")
-    add("--values", metavar="A,B", help="several variables, side by side")
-    add("--variable", metavar="NAME", help="the column that names each row's variable")
-    add("--instrument", metavar="NAME", help="the column that names each row's instrument")
-    add(
-        "--footprint",
-        metavar="SIZE",
-        help="the diameter of a value's disc: a number, a name, or cell",
-    )
-    add(
-        "--coords", metavar="X,Y", help="the coordinates (default: found by name and CF attributes)"
-    )
-    add("--geometry", metavar="G", help="sphere (default for longitude and latitude) or plane")
-    add("--crs", help="the reference system, such as EPSG:32632, if the source states none")
-    add("--replicates", metavar="DIM", help="the dimension of independent realisations")
-    add("--anomalies", action="store_true", help="remove each site's mean over the replicates")
-    add("--covariates", metavar="A,B", help="regressors for the mean")
-    add(
-        "--error",
-        metavar="NAME",
-        help="each observation's standard deviation, by name or as a number",
-    )
-    add("--trials", metavar="NAME", help="for a binomial model: the trials, by name or as a number")
-    add("--exposure", metavar="NAME", help="what multiplies a count's mean, by name or as a number")
-    add(
-        "--missing",
-        type=float,
-        action="append",
-        metavar="V",
-        help="a value that means no data; may repeat",
-    )
-    add(
-        "--select",
-        action="append",
-        default=[],
-        metavar="DIM=LABEL",
-        help="one step of a dimension; may repeat",
-    )
-    add("--scales", metavar="X=R,Y=R", help="rough ranges, or a model.json, to plan the tree for")
-    add(
-        "--method",
-        default="auto",
-        metavar="M",
-        help="auto, fast, balanced, precise, exact, chen-stein or hodlr",
-    )
-
-
-def _model_options(add: Any) -> None:
-    add("--out", required=True, metavar="MODEL.json", help="where the fitted model goes")
-    add(
-        "--kernel",
-        metavar="NAME",
-        help="matern (default), exponential, ..., or sums and products with any axes, such as "
-        "'matern(lon,lat)*exponential(time)+matern'. For several variables the default is "
-        "multi-matern, and any other term is coregional",
-    )
-    add(
-        "--model",
-        metavar="PARTIAL.json",
-        help="a model whose missing parameters are to be estimated",
-    )
-    for name in ("variance", "range", "nu", "power", "alpha", "period", "nugget"):
-        add(f"--{name}", type=float, metavar="X", help=f"fix the {name}")
-    add("--anisotropic", action="store_true", help="estimate a range for each axis, and an angle")
-    add(
-        "--varying",
-        nargs="*",
-        metavar="NAME",
-        help="let the variance, range and nugget vary from place to place, or only those named; "
-        "variance=elevation adds a covariate",
-    )
-    add("--mean", metavar="M", help="constant (default), linear, or a known number")
-    add(
-        "--cycle",
-        type=float,
-        action="append",
-        metavar="PERIOD",
-        help="a wave in the mean along time, in days for dates; repeat it for more",
-    )
-    add(
-        "--family",
-        metavar="NAME",
-        help="binomial, poisson, negative-binomial, gamma, tweedie or student-t; "
-        "tweedie,power=1.5 fixes a parameter",
-    )
-    add("--transform", metavar="NAME", help="log, sqrt or box-cox; box-cox,power=0.25 fixes it")
-    add("--start", metavar="MODEL.json", help="start values")
-    add("--sample", type=float, metavar="SHARE", help="fit to this share of the data, such as 0.05")
-    add("--reml", action="store_true", help="maximise the restricted likelihood")
-
-
-def _target_options(add: Any) -> None:
-    add("--out", required=True, metavar="OUT", help=".zarr, .nc, .tif, .gpkg, .csv or .parquet")
-    add(
-        "--at",
-        metavar="TARGETS",
-        help="a file, or a grid such as lon=0:360:0.5,lat=-90:90:0.5 (default: the source's grid)",
-    )
-    add("--crs", help="the reference system of --at, such as EPSG:4326 (default: the store's)")
-    add("--noise", action="store_true", help="add the nugget, or a family's own noise")

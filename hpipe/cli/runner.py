@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import textwrap
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 import hpipe
-from hpipe import limits, markup, plots
-from hpipe.cli import analyses, steps
-from hpipe.cli.report import Report
+from hpipe import limits, plots
+from hpipe.cli import analyses, fits, steps
+from hpipe.cli.report import page
+from hpipe.cli.report.sections import Results, write_report
+from hpipe.cli.report.verdicts import check_of
 from hpipe.cli.workflow import Workflow
 from hpipe.model.model import Model
+from hpipe.model.tags import EXPOSURE, TRIALS
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import blank
@@ -25,6 +31,7 @@ from hpipe.writers.output import Output
 _OUTPUTS = {
     "prepare": "observations.zarr",
     "fit": "model.json",
+    "compare": "model.json",
     "krige": "kriged{}",
     "fill": "filled{}",
     "simulate": "simulated{}",
@@ -34,41 +41,55 @@ _OUTPUTS = {
     "gibbs": "gibbs.zarr",
     "report": "report.html",
 }
+_DRAWS = "Simulation"
+_SIZES = {TRIALS: "trial", EXPOSURE: "unit of exposure"}
 
 
-def run_workflow(workflow: Workflow, overwrite: bool) -> None:
-    """Prepare the source, and run each step that has not been run on the same input."""
-    paths = _outputs(workflow)
-    reads = paths_of(workflow.inputs)
+def run_workflow(workflow: Workflow, overwrite: bool, obs: Observations | None = None) -> None:
+    """Run each step that has not been run on the same input, and write the report."""
+    report(workflow, run_steps(workflow, overwrite, obs))
+
+
+def run_steps(workflow: Workflow, overwrite: bool, obs: Observations | None = None) -> Results:
+    """`obs` are the workflow's own, if they have been prepared already."""
+    paths, reads = outputs_of(workflow), paths_of(workflow.inputs)
     for path in paths.values():
         check_apart(Place(path), reads)
-    report = Report(workflow.title, paths["report"], overwrite)
-    obs = hpipe.prepare(workflow.source, paths["prepare"], overwrite=overwrite, **workflow.reading)
-    print(obs, flush=True)
-    report.section("Observations", markup.table("", obs._facts().items()))
-    if isinstance(store_of(obs).manifest.method, hpipe.Separators | hpipe.ChenStein):
-        report.picture("The tree", plots.tree, obs)
-    if workflow.model is not None:
-        _check_maps(workflow, obs)
-        run = _Run(workflow, obs, workflow.model, report, overwrite)
-        for step, options in workflow.steps.items():
-            if step != "prepare":
-                print(getattr(run, step)(**options), flush=True)
-    report.write()
-    print(f"report: {paths['report']}")
+    page.check_free(paths["report"], overwrite)
+    if obs is None:
+        store = paths["prepare"]
+        obs = hpipe.prepare(workflow.source, store, overwrite=overwrite, **workflow.reading)
+        print(obs, flush=True)
+    _check_maps(workflow, obs)
+    run = _Run(workflow, obs, overwrite)
+    for step, options in workflow.steps.items():
+        if step != "prepare":
+            print(getattr(run, step)(**options), flush=True)
+    return run.results()
 
 
-def _outputs(workflow: Workflow) -> dict[str, Path]:
+def report(workflow: Workflow, results: Results) -> None:
+    path = outputs_of(workflow)["report"]
+    for topic, text in write_report(workflow.title, results, path).items():
+        print(
+            textwrap.fill(f"{topic}: {text}", 100, subsequent_indent="  ", break_on_hyphens=False)
+        )
+    print(f"report: {path}")
+
+
+def outputs_of(workflow: Workflow) -> dict[str, Path]:
     """Return what the workflow writes, by step."""
     return {
         step: workflow.directory / name.format(workflow.suffix)
         for step, name in _OUTPUTS.items()
         if step in (*workflow.steps, "prepare", "report")
-    }
+    } | ({"krige": workflow.map} if workflow.map else {})
 
 
 def _check_maps(workflow: Workflow, obs: Observations) -> None:
     """A mistake in the targets, the polygons or the format should not wait for the fit."""
+    if not workflow.steps.keys() - {"prepare"}:
+        return
     targets = targets_for(store_of(obs), workflow.targets)
     for step in workflow.steps.keys() & {"krige", "fill", "simulate"}:
         options = workflow.steps[step]
@@ -76,102 +97,113 @@ def _check_maps(workflow: Workflow, obs: Observations) -> None:
         with warnings.catch_warnings(action="ignore"):  # the step itself gives them
             confined(sites, options.get("within"))
         limits.check_drawn(options.get("draws", 1), sites.size)
-        Output(_outputs(workflow)[step], "", overwrite=False).check(blank(sites))
+        Output(outputs_of(workflow)[step], "", overwrite=False).check(blank(sites))
 
 
 class _Run:
     """A method for each step, which returns what is to be printed."""
 
-    def __init__(
-        self, workflow: Workflow, obs: Observations, model: Model, report: Report, overwrite: bool
-    ) -> None:
-        self.workflow, self.obs, self.report, self.overwrite = workflow, obs, report, overwrite
-        self.paths, self.written, self.model = _outputs(workflow), model, model
-        if "fit" not in workflow.steps:
-            report.section("Settings", model._repr_html_())
+    def __init__(self, workflow: Workflow, obs: Observations, overwrite: bool) -> None:
+        self.workflow, self.obs, self.overwrite = workflow, obs, overwrite
+        self.paths, self.found = outputs_of(workflow), Results(obs)
+        #: The model as it was written, and as later steps use it.
+        self.written: Any = workflow.model
+        self.model: Any = workflow.model
+
+    def results(self) -> Results:
+        found, model = self.found, self.model
+        if found.fitted or found.maps or found.check or "loglik" in self.workflow.steps:
+            found.model = model
+        order = sorted(found.maps, key=lambda title: title == _DRAWS)
+        found.maps = {title: found.maps[title] for title in order}
+        if found.model and model._levels is not model:
+            found.maps = found.maps or {"": (None, "")}
+            local = partial(hpipe.local_parameters, model, self.obs, self.workflow.targets)
+            found.maps["The varying parameters"] = (local, "")
+        return found
+
+    def _take(self, fitted: fits.Fitted) -> None:
+        self.found.fitted, self.model = fitted, fitted.model
+        if not self.model._choices:
+            draw = partial(plots.variogram, self.obs, self.model)
+            self.found.analyses["The variogram"] = ("", {"The data's, and the model's": draw})
 
     def fit(self, **options: Any) -> str:
-        self.model, summary = steps.fit(
-            self.written, self.obs, self.paths["fit"], self.overwrite, **options
-        )
-        self.report.section("Fit", self.model._repr_html_(), summary)
-        if not self.model._choices:
-            self.report.picture("The variogram", plots.variogram, self.obs, self.model)
-        if self.model._levels is not self.model:
-            local = hpipe.local_parameters(self.model, self.obs, self.workflow.targets)
-            self.report.picture("The varying parameters", plots.field, local)
-        return summary
+        self._take(fits.fit(self.written, self.obs, self.paths["fit"], self.overwrite, **options))
+        return str(self.found.fitted)
+
+    def compare(self, models: dict[str, Model], **options: Any) -> str:
+        best = fits.compare(models, self.obs, self.paths["compare"], self.overwrite, **options)
+        self._take(best)
+        self.written = models[best.record["best"]]
+        return f"{best.comparison_lines}\n{best}"
 
     def loglik(self, **options: Any) -> str:
         text = f"log-likelihood {hpipe.loglik(self.model, self.obs, **options)!r}"
-        self.report.section("Likelihood", text=text)
+        self.found.analyses["Likelihood"] = (text, {})
         return text
 
-    def _mapped(self, step: str, title: str) -> Path:
+    def _mapped(self, step: str, title: str, note: str) -> Path:
         """Put a step's map in the report, and return its path."""
         path = self.paths[step]
-        self.report.section(title, text=path.name)
-        self.report.picture(title, lambda: plots.field(steps.read_result(path)))
+        note += f" The numbers are in {path.name}."
+        self.found.maps[title] = (partial(steps.read_result, path), note.strip())
         return path
 
     def krige(self, **options: Any) -> str:
         targets, path = self.workflow.targets, self.paths["krige"]
         steps.krige(self.model, self.obs, targets, path, self.overwrite, **options)
-        return f"kriged: {self._mapped('krige', 'Kriging')}"
+        of = "a new observation" if options.get("noise") else "the field itself, without the noise"
+        tags = store_of(self.obs).manifest.header.tags
+        per = "".join(f"Values are for one {unit}. " for tag, unit in _SIZES.items() if tag in tags)
+        return f"kriged: {self._mapped('krige', 'The map', f'{per}The sd is that of {of}.')}"
 
     def fill(self, **options: Any) -> str:
         steps.fill(self.model, self.obs, self.paths["fill"], self.overwrite, **options)
-        return f"filled: {self._mapped('fill', 'The filled field')}"
+        note = "The sd is zero where there was a value, and includes the noise in the gaps."
+        return f"filled: {self._mapped('fill', 'The filled field', note)}"
 
     def simulate(self, **options: Any) -> str:
         targets, path = self.workflow.targets, self.paths["simulate"]
         steps.simulate(self.model, self.obs, targets, path, self.overwrite, **options)
-        return f"simulated: {self._mapped('simulate', 'Simulation')}"
+        return f"simulated: {self._mapped('simulate', _DRAWS, '')}"
 
     def validate(self, **options: Any) -> str:
-        result = analyses.validate(
-            self.model, self.obs, self.paths["validate"], self.overwrite, **options
-        )
-        self.report.section("Validation", text=(text := analyses.score_lines(result)))
-        steps.say(verdict := analyses.regional_verdict(result))
-        self.report.section("Coverage by region", text=textwrap.fill(verdict, 90))
-        self.report.picture("Calibration", plots.calibration, result)
-        return text
+        path = self.paths["validate"]
+        result = analyses.validate(self.model, self.obs, path, self.overwrite, **options)
+        self.found.check = check_of(result, options)
+        return analyses.score_lines(result)
 
     def sweep(self, **options: Any) -> str:
-        model, path = (
-            self.written if options.get("profile") else self.model,
-            self.paths["sweep"],
-        )
+        model, path = self.written if options.get("profile") else self.model, self.paths["sweep"]
         result = analyses.sweep(model, self.obs, path, self.overwrite, **options)
-        self.report.section("Sweep", text=path.name)
-        self.report.picture("The likelihood surface", plots.surface, result)
+        pictures: Any = {"The likelihood surface": partial(plots.surface, result)}
+        self.found.analyses["Sweep"] = ("", pictures)
         return f"sweep: {path}"
 
-    def mcmc(self, **options: Any) -> str:
-        result = analyses.mcmc(
-            self.written, self.obs, self.paths["mcmc"], self.overwrite, **options
+    def _posterior(self, title: str, result: xr.Dataset, pictures: dict[str, Any]) -> str:
+        text = analyses.posterior_lines(result)
+        self.found.analyses[title] = (
+            text,
+            pictures | {"The chains": partial(plots.traces, result)},
         )
-        self.report.section("Posterior", text=(text := analyses.posterior_lines(result)))
-        self.report.picture("The chains", plots.traces, result)
         return text
 
+    def mcmc(self, **options: Any) -> str:
+        path = self.paths["mcmc"]
+        result = analyses.mcmc(self.written, self.obs, path, self.overwrite, **options)
+        return self._posterior("Posterior", result, {})
+
     def gibbs(self, ranges: Any = None, seed: int = 0, **options: Any) -> str:
-        options |= {
-            "ranges": None if ranges is None else analyses.values_of("ranges", ranges),
-            "seed": seed,
-        }
         result = hpipe.gibbs(
             self.written,
             self.obs,
             targets=self.workflow.targets,
             store=self.paths["gibbs"],
             overwrite=self.overwrite,
+            ranges=None if ranges is None else analyses.values_of("ranges", ranges),
+            seed=seed,
             **options,
         )
-        self.report.section(
-            "Posterior of the function", text=(text := analyses.posterior_lines(result))
-        )
-        self.report.picture("The function", lambda: plots.band(result, obs=self.obs))
-        self.report.picture("The chains", plots.traces, result)
-        return text
+        band = {"The function": partial(plots.band, result, obs=self.obs)}
+        return self._posterior("Posterior of the function", result, band)

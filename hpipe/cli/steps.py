@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import os
 import re
 import sys
@@ -17,11 +16,10 @@ import xarray as xr
 import hpipe
 from hpipe import limits
 from hpipe.errors import HpipeError, StoreError, choices
-from hpipe.files import local_path, parse_json, replacing, write_text
-from hpipe.model.documents import to_document
+from hpipe.files import local_path, replacing
 from hpipe.model.model import Model
 from hpipe.model.tags import EXPOSURE, TRIALS
-from hpipe.pipeline.keys import key_of, plain_targets
+from hpipe.pipeline.keys import plain_targets
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict import filling
 from hpipe.pipeline.predict.targets import targets_for
@@ -83,32 +81,6 @@ def claim(path: str | os.PathLike[str], overwrite: bool) -> Path:
         )
     check_no_store(Place(target))
     return target
-
-
-def fit(
-    model: Model,
-    obs: Observations,
-    path: str | Path,
-    overwrite: bool,
-    *,
-    start: Any = None,
-    reml: bool = False,
-    sample: float | None = None,
-) -> tuple[Model, str]:
-    """Fit a model into a file, and return it with its summary."""
-    key = key_of("fit", store_of(obs), model, start, reml, *[sample] * (sample is not None))
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        record = parse_json(local_path(path).read_bytes())["fit"]
-        if record["key"] == key and record["model"] == key_of(Model.load(path)) and not overwrite:
-            say(f"{path} is up to date")
-            return Model.load(path), "\n".join(record["summary"])
-    target = claim(path, overwrite)
-    ledger = Place(target.with_name(f".{target.name}.ledger"))
-    result = hpipe.fit(model, obs, start=start, reml=reml, store=ledger.url, sample=sample)
-    record = {"key": key, "model": key_of(result.model), "summary": repr(result).splitlines()}
-    write_text(target, json.dumps(to_document(result.model) | {"fit": record}, indent=2) + "\n")
-    ledger.remove("")
-    return result.model, repr(result)
 
 
 def krige(
@@ -228,4 +200,4 @@ def save_figure(figure: Any, path: str | Path, overwrite: bool) -> None:
             f"Cannot tell the format of {path} from its ending. {choices(kind, formats)}"
         )
     with replacing(target) as draft:
-        figure.savefig(draft, format=kind, dpi=110)
+        figure.savefig(draft, format=kind, dpi=110, bbox_inches="tight")

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import datetime
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpipe import limits
 from hpipe.cli.analyses import values_of
+from hpipe.cli.fits import check_choice
 from hpipe.cli.targets import targets_from
+from hpipe.cli.workflow_keys import STEPS, TABLES, TOP, check_table
 from hpipe.errors import HpipeError, choices
 from hpipe.files import check_version, local_path, parse_toml, read_text
 from hpipe.inference.bayes.priors import check_prior
@@ -22,83 +23,9 @@ from hpipe.model.documents import from_document
 from hpipe.model.model import Model
 from hpipe.pipeline.predict.summaries import asked_levels
 from hpipe.tree import methods
-from hpipe.writers.formats import FORMATS
+from hpipe.writers.formats import FORMATS, check_suffix
 
 VERSION = 1
-_NUMBER, _NAMES = (int, float), (str, list)
-
-#: The steps in the order in which they can run, and the options of each.
-STEPS: dict[str, dict[str, Any]] = {
-    "prepare": {},
-    "fit": {"reml": bool, "start": dict, "sample": _NUMBER},
-    "loglik": {"reml": bool},
-    "krige": {
-        "noise": bool,
-        "within": str,
-        "quantiles": (list, float),
-        "exceeds": (list, *_NUMBER),
-    },
-    "fill": {"within": str},
-    "simulate": {"draws": int, "seed": int, "noise": bool, "conditional": bool},
-    "validate": {
-        "blocks": _NUMBER,
-        "by": str,
-        "only": str,
-        "future": (datetime.date, datetime.datetime, str, *_NUMBER),
-        "folds": int,
-        "seed": int,
-    },
-    "sweep": {"over": dict, "profile": bool, "reml": bool},
-    "mcmc": {"priors": dict, "draws": int, "warmup": int, "chains": int, "seed": int},
-    "gibbs": {
-        "priors": dict,
-        "terms": list,
-        "ranges": (list, str),
-        "update": str,
-        "draws": int,
-        "warmup": int,
-        "chains": int,
-        "thin": int,
-        "seed": int,
-    },
-}
-_TABLES: dict[str, dict[str, Any]] = {
-    "source": {
-        "path": (str, dict),
-        "value": (*_NAMES, dict),
-        "variable": str,
-        "instrument": str,
-        "footprint": (str, dict, *_NUMBER),
-        "coords": (*_NAMES, dict),
-        "geometry": str,
-        "crs": (str, int, dict),
-        "replicates": str,
-        "covariates": _NAMES,
-        "error": (str, dict, *_NUMBER),
-        "trials": (str, int, dict),
-        "exposure": (str, dict, *_NUMBER),
-        "missing": (list, *_NUMBER),
-        "anomalies": bool,
-        "method": (str, dict),
-        "select": dict,
-        "scales": (dict, list),
-    },
-    "targets": {"path": str, "grid": dict, "crs": (str, int)},
-    "outputs": {"directory": str, "format": str},
-    "cluster": {"workers": int, "memory": (str, int), "scheduler": str},
-    **STEPS,
-}
-_TOP = {"version": int, "title": str, "steps": list, "model": dict, **dict.fromkeys(_TABLES, dict)}
-_WORDS = {
-    str: "text in quotes",
-    list: "a list",
-    dict: "a table",
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    datetime.date: "a date",
-    datetime.datetime: "a date and time",
-}
 
 
 @dataclass(frozen=True)
@@ -114,6 +41,8 @@ class Workflow:
     targets: Any
     directory: Path
     suffix: str
+    #: Where the result of `krige` goes, if not to its usual name in the directory.
+    map: Path | None
     cluster: dict[str, Any]
     #: The paths and patterns of everything that it reads.
     inputs: tuple[str, ...]
@@ -131,31 +60,14 @@ def read_workflow(path: str, source: str | None = None, out: str | None = None) 
         raise HpipeError(f"{path}: {error}") from None
 
 
-def _check(table: Mapping[str, Any], known: Mapping[str, Any], where: str) -> None:
-    for key, value in table.items():
-        if key not in known:
-            misplaced = (
-                f" {key} belongs above the first [table]."
-                if key in ("steps", "version", "title")
-                else ""
-            )
-            raise HpipeError(f"Unknown key {key!r} in {where}.{misplaced} {choices(key, known)}")
-        kinds = known[key] if isinstance(known[key], tuple) else (known[key],)
-        if type(value) not in kinds:
-            raise HpipeError(
-                f"{key} in {where} is {value!r}. Give "
-                f"{' or '.join(_WORDS[kind] for kind in kinds)}."
-            )
-
-
 def _workflow(
     document: dict[str, Any], path: Path, source: str | None, out: str | None
 ) -> Workflow:
     check_version(document, VERSION, "workflow")
-    _check(document, _TOP, "the workflow")
-    tables = {name: dict(document.get(name, {})) for name in _TABLES}
+    check_table(document, TOP, "the workflow")
+    tables = {name: dict(document.get(name, {})) for name in TABLES}
     for name, table in tables.items():
-        _check(table, _TABLES[name], f"[{name}]")
+        check_table(table, TABLES[name], f"[{name}]")
 
     inputs = [str(path)]
 
@@ -174,11 +86,14 @@ def _workflow(
     methods.check_method(reading.get("method", "auto"))
 
     steps, model = _steps(document, tables), document.get("model")
-    if model is not None and "path" in model:
-        _check(model, {"path": str}, "a [model] that has a path")
-        model = Model.load(read(model["path"]))
+    if "compare" in steps:
+        if model is not None:
+            raise HpipeError("compare chooses the model. Move [model] to [compare.models.NAME].")
+        listed = steps["compare"]["models"]
+        check_table(listed, dict.fromkeys(listed, dict), "[compare.models]")
+        steps["compare"]["models"] = {name: _model(one, read) for name, one in listed.items()}
     elif model is not None:
-        model = from_document(model)
+        model = _model(model, read)
     elif set(steps) - {"prepare"}:
         raise HpipeError('There is no model. Add [model] with, say, kernel = "matern".')
 
@@ -191,12 +106,18 @@ def _workflow(
             f"Unknown format {suffix[1:]!r}. {choices(suffix[1:], [one[1:] for one in FORMATS])}"
         )
     FORMATS[suffix].load()
+    directory = local_path(out or beside(outputs.get("directory", f"out/{path.stem}")))
+    if (map_path := outputs.get("map")) is not None:
+        if "krige" not in steps:
+            raise HpipeError("map in [outputs] is for the step krige. Add that, or remove map.")
+        check_suffix(map_path)
+        map_path = directory / Path(map_path).name if out else local_path(beside(map_path))
     for options in steps.values():
         if "within" in options:
             options["within"] = read(options["within"])
     at, paths = targets.get("grid"), source or written
     if isinstance(written, dict):  # another source is then the folder that holds them
-        _check(written, dict.fromkeys(written, str), "the sources' paths")
+        check_table(written, dict.fromkeys(written, str), "the sources' paths")
         paths = {
             name: f"{source}/{one}" if source else beside(one) for name, one in written.items()
         }
@@ -212,11 +133,19 @@ def _workflow(
         model=model,
         steps=steps,
         targets=targets_from(at, targets.get("crs")),
-        directory=local_path(out or beside(outputs.get("directory", f"out/{path.stem}"))),
+        directory=directory,
+        map=map_path,
         suffix=suffix,
         cluster=tables["cluster"],
         inputs=(*(paths.values() if isinstance(paths, dict) else [paths]), *inputs),
     )
+
+
+def _model(table: dict[str, Any], read: Callable[[str], str]) -> Model:
+    if "path" not in table:
+        return from_document(table)
+    check_table(table, {"path": str}, "a [model] that has a path")
+    return Model.load(read(table["path"]))
 
 
 def _steps(
@@ -232,8 +161,11 @@ def _steps(
             raise HpipeError(f"Unknown step {step!r}. {choices(step, STEPS)}")
         if listed.count(step) > 1:
             raise HpipeError(f"The step {step!r} is listed twice. Keep one.")
-    if "fit" in listed and set(listed[: listed.index("fit")]) - {"prepare"}:
-        raise HpipeError("Other steps use the fitted model. List fit before them.")
+    if {"fit", "compare"} <= set(listed):
+        raise HpipeError("compare fits its models, and keeps the best. Leave fit out.")
+    for step in {"fit", "compare"} & set(listed):
+        if set(listed[: listed.index(step)]) - {"prepare"}:
+            raise HpipeError(f"Other steps use the fitted model. List {step} before them.")
     for step in STEPS:
         if step in document and step not in listed:
             raise HpipeError(
@@ -246,6 +178,8 @@ def _steps(
         raise HpipeError(
             "The sweep has no values. Add [sweep] with, say, over = { range = [1, 2] }."
         )
+    if "compare" in listed and not tables["compare"].get("models"):
+        raise HpipeError("There is nothing to compare. Add [compare.models.NAME] for each model.")
     return {step: tables[step] for step in listed}
 
 
@@ -256,6 +190,7 @@ def _check_options(step: str, options: dict[str, Any]) -> None:
         lengths = ("draws", "warmup", "chains", "thin")
         limits.check_chains(*(options.get(name, 1) for name in lengths))
     asked_levels(options.get("quantiles"), options.get("exceeds"))
+    check_choice(options.get("choose", "crps"))
     seed_of(options.get("seed", 0))
     positive(f"blocks in [{step}]", options.get("blocks", 1))
     positive(f"sample in [{step}]", options.get("sample", 1), 1)

@@ -1,14 +1,15 @@
 import io
+import re
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
 import hpipe
+from hpipe.cli import demo
 from tests.examples import MODEL
 
 
@@ -128,10 +129,15 @@ def test_the_demo(tmp_path):
     printed = subprocess.check_output(
         [sys.executable, "-m", "hpipe", "demo", "--out", tmp_path], text=True
     )
-    assert 0.92 < float(printed.partition("coverage ")[2].split()[0]) < 0.98
-    kriged = xr.open_zarr(tmp_path / "kriged.zarr")
-    assert (
-        kriged.sd.size > 1e6
-        and np.isfinite(kriged.to_array()).all()
-        and (tmp_path / "demo.png").exists()
+    coverage = float(re.search(r"intervals\s+cover\s+([\d.]+)%", printed)[1]) / 100
+    assert 0.92 < coverage < 0.98
+    filled, cloudy = (xr.open_zarr(tmp_path / name) for name in ("filled.zarr", "cloudy.zarr"))
+    truth, hidden = demo._anomalies(), cloudy.sst_anomaly.isnull()
+    errors = (filled.filled - truth).where(hidden).compute()
+    assert errors.count() == (truth.notnull() & hidden).sum() > 30_000
+    assert errors.std() < 0.3 * truth.std()
+    assert coverage == pytest.approx(
+        (abs(errors) <= 1.96 * filled.sd).sum() / errors.count(), abs=1e-3
     )
+    assert "Against the truth" in (tmp_path / "report.html").read_text("utf-8")
+    assert (tmp_path / "demo.png").exists()

@@ -86,7 +86,7 @@ def test_the_report_holds_every_picture_and_no_markup_of_the_users(run, tmp_path
     run("run w.toml --out results")
     report = (tmp_path / "results/report.html").read_text("utf-8")
     assert "<script" not in report and set(re.findall(r'src="(.{5})', report)) == {"data:"}
-    assert report.count("<img") == 6
+    assert report.count("<img") == 8
     table, logs = pd.read_csv("line.csv"), np.linspace(-7, -3, 80)
     models = [hpipe.Model(hpipe.Matern(1.0, 0.3, 1.5), nugget) for nugget in np.exp(logs)]
     dense = [

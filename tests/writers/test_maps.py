@@ -56,7 +56,7 @@ def test_a_map_is_skipped_and_plotted_like_any_output(run, suffix):
         f'targets.grid = {{ x = [0, 1, 0.25], y = [0, 1, 0.5] }}\noutputs.format = "{suffix}"'
     )
     run("run w.toml --out .")
-    assert Path("report.html").read_text().count("<img") == 2
+    assert Path("report.html").read_text().count("<img") == 7
     stamp = Path(f"kriged.{suffix}").stat().st_mtime_ns
     run(f"{KRIGE} --at x=0:1:0.25,y=0:1:0.5 --out kriged.{suffix}")
     assert "already exists" in run(f"{KRIGE} --at x=0:1:0.2,y=0:1:0.5 --out kriged.{suffix}", 2)
