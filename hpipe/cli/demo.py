@@ -81,7 +81,7 @@ def run_demo(out: str, overwrite: bool) -> None:
     results = runner.run_steps(workflow := read_workflow(str(path)), overwrite)
     filled = steps.read_result(folder / "filled.zarr").compute()
     checked = filled.rename(filled="prediction").assign(observed=truth.where(hidden).variable)
-    results.check = Check(checked, "Against the truth under the clouds", was_fitted_to=False)
+    results.check = Check(checked, "For the values that the clouds hid", was_fitted_to=False)
     runner.report(workflow, results)
 
     if overwrite or not (folder / "demo.png").exists():

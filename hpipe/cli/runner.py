@@ -181,18 +181,15 @@ class _Run:
         self.found.analyses["Sweep"] = ("", pictures)
         return f"sweep: {path}"
 
-    def _posterior(self, title: str, result: xr.Dataset, pictures: dict[str, Any]) -> str:
+    def _posterior(self, title: str, result: xr.Dataset) -> str:
         text = analyses.posterior_lines(result)
-        self.found.analyses[title] = (
-            text,
-            pictures | {"The chains": partial(plots.traces, result)},
-        )
+        self.found.analyses[title] = (text, {"The chains": partial(plots.traces, result)})
         return text
 
     def mcmc(self, **options: Any) -> str:
         path = self.paths["mcmc"]
         result = analyses.mcmc(self.written, self.obs, path, self.overwrite, **options)
-        return self._posterior("Posterior", result, {})
+        return self._posterior("Posterior", result)
 
     def gibbs(self, ranges: Any = None, seed: int = 0, **options: Any) -> str:
         result = hpipe.gibbs(
@@ -205,5 +202,5 @@ class _Run:
             seed=seed,
             **options,
         )
-        band = {"The function": partial(plots.band, result, obs=self.obs)}
-        return self._posterior("Posterior of the function", result, band)
+        self.found.function["The function"] = partial(plots.band, result, obs=self.obs)
+        return self._posterior("Posterior of the function", result)

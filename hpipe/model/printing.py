@@ -37,10 +37,9 @@ def with_error(value: float, error: float) -> tuple[str, str]:
 
 def _padded(value: float, digits: int) -> str:
     """Trailing zeros count among the digits."""
-    if not 1e-4 <= abs(value) < 1e7:
-        return f"{value:.{digits - 1}e}"
-    order = int(f"{value:.{digits - 1}e}".partition("e")[2])
-    return f"{value:.{max(digits - 1 - order, 0)}f}"
+    text = f"{value:.{digits - 1}e}"
+    places = max(digits - 1 - int(text.partition("e")[2]), 0)
+    return f"{float(text):.{places}f}" if 1e-4 <= abs(value) < 1e7 else text
 
 
 def rounded(code: str) -> str:

@@ -74,5 +74,8 @@ def in_system(crs: Any, left: float, right: float, bottom: float, top: float) ->
         move.transform(lines[:, 0].copy(), lines[:, 1].copy(), direction="INVERSE")
     )
     moved[~np.isfinite(moved).all(axis=1)] = np.nan
+    if crs.is_geographic:  # a rotated longitude may lie in any range too
+        start = (left + right) / 2 - 180
+        moved[:, 0] = start + (moved[:, 0] - start) % 360
     leaps = np.abs(np.diff(moved, axis=0)).max(axis=1) > max(right - left, top - bottom) / 2
     return np.insert(moved, 1 + np.flatnonzero(leaps), np.nan, axis=0)

@@ -21,6 +21,9 @@ from hpipe.readers.horizontal import horizontal
 
 #: A frame's height over its width lies between these. One on the Earth is widened until it does.
 _FLATTEST, _TALLEST = 1 / 6, 1.6
+#: Maps that are flatter than this are drawn wide, one above the other.
+FLAT = 0.45
+_STEPS = (1, 2, 3, 5, 10)
 
 
 class Placing(NamedTuple):
@@ -46,6 +49,8 @@ def placing_of(fields: xr.Dataset) -> Placing:
             if crs is None and is_globe and not (abs(field[y]) > 90).any():
                 crs = reference.parsed(reference.WGS84)
             return Placing([x, y], crs)
+    if field.size > 1:  # a series at one place, or a section along one latitude
+        dataset = dataset.drop_vars([name for name, one in field.coords.items() if one.size == 1])
     try:
         return Placing(coordinates.usual_coordinates(dataset, field.dims, [])[:2])
     except HpipeError:
@@ -116,13 +121,16 @@ class Frame:
             ax.set(xlabel=self.labels[0], ylabel=self.labels[1])
         if not self.box:
             return
+        if self.placing.crs and not self.placing.is_globe:
+            ax.ticklabel_format(style="plain", useOffset=False)
         if self.placing.crs:
             ax.plot(*self._coast.T, color="w", linewidth=1.4, alpha=0.55)
             ax.plot(*self._coast.T, color="0.1", linewidth=0.6)
         ax.set(xlim=self.box[:2], ylim=self.box[2:], aspect=self.aspect or "auto")
-        steps = (1, 2, 3, 5, 6, 10) if self.placing.is_globe else (1, 2, 5, 10)
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7 if self.shape < 0.5 else 4, steps=steps))
-        ax.yaxis.set_major_locator(ticker.MaxNLocator(3 if self.shape < 0.3 else 5, steps=steps))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7 if self.shape < FLAT else 4, steps=_STEPS))
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(3 if self.shape < 0.3 else 5, steps=_STEPS))
+        if self.placing.is_globe and self.box[1] - self.box[0] > 200:
+            ax.xaxis.set_major_locator(ticker.MultipleLocator(60 if self.shape < FLAT else 90))
 
 
 def _degrees(angle: float, sides: str) -> str:
@@ -157,5 +165,5 @@ def frame_of(field: xr.DataArray | xr.Dataset, placing: Placing) -> Frame:
 def _ends(axis: xr.DataArray, other: xr.DataArray) -> tuple[float, float]:
     """Return the outer edges of a grid's cells, or a little beyond scattered sites."""
     low, high = float(axis.min()), float(axis.max())
-    margin = (high - low) * (0.5 / (axis.size - 1) if axis.dims != other.dims else 0.025)
+    margin = (high - low) * (0.5 / max(axis.size - 1, 1) if axis.dims != other.dims else 0.025)
     return low - (margin or 0.5), high + (margin or 0.5)

@@ -77,7 +77,8 @@ def rows_of(result: xr.Dataset, data: xr.Dataset | None, most_steps: int) -> lis
     """Return a row for each variable at up to so many steps, from the first to the last."""
     placing = placing_of(result)
     along, labels = _steps(result, placing)
-    most_steps = most_steps if len(placing.axes) == 2 else 1
+    if len(placing.axes) == 1 or any(map(is_parameter, result.values())):
+        most_steps = 1
     steps = labels[
         np.linspace(0, len(labels) - 1, min(len(labels), most_steps)).round().astype(int)
     ]

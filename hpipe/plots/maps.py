@@ -11,11 +11,9 @@ from matplotlib.colors import LogNorm, Normalize, PowerNorm
 
 from hpipe.arrays import Floats
 from hpipe.plots.figure import Figure, plain
-from hpipe.plots.frames import Frame, frame_of
+from hpipe.plots.frames import FLAT, Frame, frame_of
 from hpipe.plots.layers import Layer, Row
 
-#: Maps that are flatter than this lie one above the other.
-FLAT = 0.45
 #: Sites are drawn as cells if they fill at least this share of a regular lattice.
 _LEAST_FILLED = 1 / 12
 
@@ -105,8 +103,6 @@ def _colours(layers: list[Layer]) -> dict[str, Any]:
             min(max(low, seen[0]), span(True, 2)[0]),
             max(min(high, seen[2]), span(True, 2)[2]),
         )
-    elif role == "sd" and middle > 0:
-        high = min(high, 8 * middle)
     if role == "chance":
         return {"cmap": "Blues", "norm": Normalize(0, 1)}
     if role == "parameter":
@@ -114,7 +110,8 @@ def _colours(layers: list[Layer]) -> dict[str, Any]:
     if low == high:
         high = low + (abs(low) * 1e-3 or 1.0)
     if role == "sd":
-        return {"cmap": "magma", "norm": Normalize(low, high)}
+        is_skewed = low > 0 and high > 8 * middle
+        return {"cmap": "magma", "norm": PowerNorm(0.4 if is_skewed else 1, low, high)}
     if low < 0 < high and max(-low, high) < 4 * min(-low, high):
         return {"cmap": "RdBu_r", "norm": Normalize(-max(-low, high), max(-low, high))}
     is_skewed = 0 <= low <= middle < 0.12 * high
@@ -185,6 +182,8 @@ def maps(rows: list[Row]) -> Figure:
     table = list(panels_of(rows))
     count, shape = len(table[0]), min(max(one.frame.shape for one in table[0]), 1.6)
     down, across = (count, 1) if shape < FLAT and len(rows) == 1 else (len(rows), count)
+    if (len(rows), count) == (1, 4):
+        down, across = 2, 2
     width = 8.0 if across == 1 and shape < FLAT else 4.6 if shape < FLAT else 3.4
     is_shared = all(one.frame is table[0][0].frame for one in table[0])
     figure = Figure(across * (width + 1.1) + 0.5, down * (width * shape + 0.5) + 0.4)

@@ -75,10 +75,10 @@ class Bar:
         pace: dict[str, Any] = {"mininterval": 20, "maxinterval": 60, "delay": 2 * _PATIENCE}
         if _is_interactive():
             pace = {"mininterval": 0.1, "delay": _PATIENCE, "leave": False}
+        # A search's first step also waits for its start values, and so is soon forgotten.
+        pace["smoothing"] = 0.5 * self._is_guessed
         total = total or expected or 1
-        self._meter = tqdm(
-            desc=label, unit=unit, total=total, bar_format=form, smoothing=0, miniters=1, **pace
-        )
+        self._meter = tqdm(desc=label, unit=unit, total=total, bar_format=form, miniters=1, **pace)
 
     def update(self, count: int = 1) -> None:
         if (meter := self._meter) is not None:

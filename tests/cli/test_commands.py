@@ -139,5 +139,5 @@ def test_the_demo(tmp_path):
     assert coverage == pytest.approx(
         (abs(errors) <= 1.96 * filled.sd).sum() / errors.count(), abs=1e-3
     )
-    assert "Against the truth" in (tmp_path / "report.html").read_text("utf-8")
+    assert "that the clouds hid" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "demo.png").exists()

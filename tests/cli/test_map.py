@@ -37,6 +37,13 @@ def test_a_file_becomes_a_map_that_its_workflow_repeats(run):
     assert "is the input" in run("map rain.csv --out rain.csv --overwrite", 2)
 
 
+def test_a_mistake_in_the_output_comes_before_the_fit_and_leaves_no_workflow(run):
+    assert "regular grid" in run("map rain.csv --at rain.csv --out a.tif", 2)
+    Path("a.nc").write_text("mine")
+    assert "already exists" in run("map rain.csv --out a.nc", 2)
+    assert not Path("a.toml").exists() and not Path("a-hpipe/model.json").exists()
+
+
 @pytest.mark.parametrize(
     ("draw", "options", "family", "transform"),
     [

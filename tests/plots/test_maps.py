@@ -54,6 +54,12 @@ def test_a_plain_plane_has_no_coast():
     assert not ax.lines and ax.get_aspect() == 1
 
 
+def test_a_series_at_one_place_is_a_curve():
+    series = xr.DataArray([1.0, 3, 2], {"time": pd.date_range("2020", periods=3)})
+    (ax,) = hpipe.plots.field(series.assign_coords(lon=5.0, lat=50.0)).axes
+    assert_array_equal(ax.lines[0].get_ydata(), series)
+
+
 def test_only_the_sites_of_a_huge_map_that_are_shown_are_kriged(rng, monkeypatch):
     obs, counts, real = hpipe.prepare(stations(rng, -8, 47)), [], kriging.krige_points
     monkeypatch.setattr(layers, "_MOST_SITES", 2000)

@@ -34,7 +34,7 @@ def targets_for_map(store: Store, step: float | None, suffix: str) -> tuple[dict
     if step is None and (len(own.dims) > 1 or covariates):
         with contextlib.suppress(DataError):  # of sites that this format cannot hold
             getattr(FORMATS[suffix].load(), "check", bool)(blank(own))
-            return {}, f"the source's own, {_cells(own.shape)} with its gaps."
+            return {}, f"the source's own, {_cells(own.shape, 'sites')} with its gaps."
     if covariates:
         raise HpipeError(
             f"The map needs {', '.join(covariates)} at each of its cells. Give a file that has "
@@ -59,9 +59,9 @@ def targets_for_map(store: Store, step: float | None, suffix: str) -> tuple[dict
             min(lat[1], 90 + step / 2),
         )
     unit = "°" if geometry.sphere else f" {geometry.measure(flat[0])}".rstrip()
-    unit = " days" if unit.endswith(DATES) else unit
+    unit = " day" + "s" * (step != 1) if unit.endswith(DATES) else unit
     reason = (
-        f"{_cells([*map(_count, spans.values())])} of {step:g}{unit}, around the sites. "
+        f"{_cells([*map(_count, spans.values())], 'steps')} of {step:g}{unit}, around the sites. "
         "--step or --at gives another."
     )
     for axis in geometry.times:
@@ -118,8 +118,10 @@ def _count(span: list[float]) -> int:
     return math.ceil((span[1] - span[0]) / span[2] - 1e-9)
 
 
-def _cells(shape: Any) -> str:
-    return " × ".join(f"{size:,}" for size in shape) + (" cells" if len(shape) > 1 else " sites")
+def _cells(shape: Any, in_a_row: str) -> str:
+    return " × ".join(f"{size:,}" for size in shape) + (
+        " cells" if len(shape) > 1 else f" {in_a_row}"
+    )
 
 
 def _as_dates(span: list[float], measure: str, axis: str) -> list[Any]:

@@ -16,16 +16,20 @@ from hpipe.cli.mapping.models import model_for_map
 from hpipe.cli.mapping.toml import model_table, toml_of
 from hpipe.cli.options import is_grid, kriging_of, reading_of, spans_in
 from hpipe.cli.report import page
+from hpipe.cli.targets import targets_from
 from hpipe.cli.workflow import VERSION, read_workflow
-from hpipe.errors import DataError, HpipeError
+from hpipe.errors import DataError, HpipeError, StoreError
 from hpipe.files import address_of, local_path, write_text
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import Observations, store_of
+from hpipe.pipeline.predict.targets import targets_for
+from hpipe.pipeline.reuse import blank
 from hpipe.readers.coordinates import plays
 from hpipe.readers.files import as_dataset, paths_of
 from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
 from hpipe.writers.formats import check_suffix
+from hpipe.writers.output import Output
 
 #: Far more sites than this add little to a fit.
 _MOST_FITTED = 1_000_000
@@ -40,11 +44,7 @@ def make_map(options: Namespace) -> None:
         raise HpipeError("--at and --step each say where to map. Give one of them.")
     if isinstance(reading.get("scales"), Model):
         raise HpipeError("A workflow's scales are numbers. Give --scales X=R,Y=R, or leave it out.")
-    files = [*(source.values() if isinstance(source, dict) else [source]), options.model]
-    files += [options.within, None if is_grid(options.at or "") else options.at]
-    for written in (out, path, folder):
-        check_apart(Place(written), paths_of([*filter(None, files)]))
-    page.check_free(folder / "report.html", options.overwrite)
+    _check_paths(options, source, out, path, folder)
 
     obs, reading, reasons = _prepared(source, folder, reading, options.overwrite)
     print(obs, flush=True)
@@ -55,10 +55,9 @@ def make_map(options: Namespace) -> None:
         targets = {"grid": spans_in(options.at)}
     else:
         targets = {"path": _from(path, options.at)}
-    share = None
-    if obs.n_sites > 2 * _MOST_FITTED and not model._variations:
-        share = float(f"{_MOST_FITTED / obs.n_sites:.2g}")
-        reasons["fit"] = f"to {100 * share:g}% of the sites, which is plenty. The map uses all."
+    sites = targets_for(store_of(obs), targets_from(targets.get("grid", options.at), None))
+    Output(out, "", overwrite=False).check(blank(sites))  # so that no useless workflow is left
+    share, reasons["fit"] = _share_to_fit(obs, model)
     said = [f"The {topic}: {reason}" for topic, reason in reasons.items() if reason]
     for text in said:
         print(textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False), flush=True)
@@ -81,6 +80,25 @@ def make_map(options: Namespace) -> None:
         write_text(steps.claim(path, options.overwrite), text)
     runner.run_workflow(read_workflow(str(path)), options.overwrite, obs)
     print(f"workflow: {path}")
+
+
+def _share_to_fit(obs: Observations, model: Model) -> tuple[float | None, str]:
+    if obs.n_sites <= 2 * _MOST_FITTED or model._variations:
+        return None, ""
+    share = float(f"{_MOST_FITTED / obs.n_sites:.2g}")
+    return share, f"to {100 * share:g}% of the sites, which is plenty. The map uses them all."
+
+
+def _check_paths(options: Namespace, source: Any, out: Path, workflow: Path, folder: Path) -> None:
+    files = [*(source.values() if isinstance(source, dict) else [source]), options.model]
+    files += [options.within, None if is_grid(options.at or "") else options.at]
+    for written in (out, workflow, folder):
+        check_apart(Place(written), paths_of([*filter(None, files)]))
+    if out.exists() and not (workflow.exists() or options.overwrite):  # then no workflow made it
+        raise StoreError(
+            f"{out} already exists. Choose another path, or replace it with --overwrite."
+        )
+    page.check_free(folder / "report.html", options.overwrite)
 
 
 def _prepared(

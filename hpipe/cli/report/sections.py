@@ -24,6 +24,7 @@ from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.predict.observed import observed
 from hpipe.plots import fields, layers, maps
 from hpipe.plots.figure import Figure
+from hpipe.plots.frames import FLAT
 
 _MOST_STEPS = 12
 #: A workflow with no validation is checked for its report, if it has at most so many values.
@@ -42,6 +43,8 @@ class Results:
     check: Check | None = None
     #: By title: what reads each map, and a note. The first opens the report; None is the data.
     maps: dict[str, tuple[Callable[[], xr.Dataset] | None, str]] = field(default_factory=dict)
+    #: What draws a function that was sampled, by caption.
+    function: dict[str, Callable[[], Figure]] = field(default_factory=dict)
     #: By title: the text of each further analysis, and what draws its pictures, by caption.
     analyses: dict[str, tuple[str, dict[str, Callable[[], Figure]]]] = field(default_factory=dict)
 
@@ -55,6 +58,7 @@ def write_report(title: str, results: Results, path: Path) -> dict[str, str]:
         pieces = [
             page.paragraph(_subtitle(obs)),
             drawn[0] if drawn else _map(results, 0, None, ""),
+            *(page.picture(*one) for one in results.function.items()),
             page.findings(findings),
             *_parameters(results),
             *(
@@ -113,7 +117,7 @@ def _map(results: Results, number: int, read: Callable[[], xr.Dataset] | None, n
         steps: dict[str, str] = {}
         for row, panels in zip(rows, maps.panels_of(rows), strict=True):
             pictures = [page.picture(_caption(one.name, row), one.alone) for one in panels]
-            html = page.panels(pictures, panels[-1].frame.shape < maps.FLAT)
+            html = page.panels(pictures, panels[-1].frame.shape < FLAT)
             steps[row.step] = steps.get(row.step, "") + html
     except HpipeError as error:
         return page.no_picture(error)

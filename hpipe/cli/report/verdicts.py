@@ -100,7 +100,8 @@ class Verdict:
     def honesty(self) -> str:
         share, regions = self.scores["coverage"], self.errors.regions
         hold = "hold on average" if self.is_uneven or self.outliers else "hold"
-        state = (hold, "are too wide", "are too narrow")[self.miss]
+        how = "a little too" if abs(share - 0.95) < 1.5 * _NEAR else "too"
+        state = (hold, f"are {how} wide", f"are {how} narrow")[self.miss]
         said = (
             f"{f'For {self.name} they' if self.name else 'They'} {state}: the 95% intervals "
             f"cover {share:.1%} of {self.scores['n']:,} values."
