@@ -6,7 +6,7 @@ BENCHMARKS ?= likelihood
 
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint benchmark
+.PHONY: demo test test-slow test-lowest lint docs benchmark
 
 demo: $(VENV)/.demo
 	$(BIN)/hpipe demo
@@ -30,6 +30,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual, as a site in site/. A broken link or a page outside the contents fails the build.
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.benchmark
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -58,7 +58,7 @@ if TYPE_CHECKING:
     from hpipe.runtime.cluster import cluster
     from hpipe.tree.methods import HODLR, ChenStein, Separators
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def _homes() -> dict[str, str]:

@@ -14,7 +14,7 @@ import hpipe
 from hpipe.cli.main import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks_of(page):
@@ -45,3 +45,8 @@ def test_the_reference_has_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     names = [*hpipe.__all__, *(f"plots.{name}" for name in hpipe.plots.__all__)]
     assert [name for name in names if f"`{name}" not in text] == []
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert f"\n## {hpipe.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert f"\nversion: {hpipe.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
