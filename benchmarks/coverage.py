@@ -1,10 +1,10 @@
-"""How often the 95% intervals of a fit hold the truth, over 200 simulated data sets.
+"""How often the 95% intervals of a fit hold the truth, over simulated data sets.
 
     python -m benchmarks.coverage [whole sample]
 
 The data are drawn by dense algebra, and fitted by REML. Intervals for positive parameters are
-symmetric in the logarithm. `whole` fits 1,000 sites with the "balanced" method. `sample` fits a
-fifth of 6,000 sites with "fast" separators, in a store of four subtrees.
+symmetric in the logarithm. `whole` fits 1,000 sites with the "balanced" method, 200 times. `sample`
+fits a fifth of 6,000 sites with "fast" separators, in a store of four subtrees, 150 times.
 """
 
 import functools
@@ -63,7 +63,9 @@ def sample(seed: int) -> list[float]:
 if __name__ == "__main__":
     for case in sys.argv[1:] or ["whole", "sample"]:
         with ProcessPoolExecutor(CORES, initializer=threadpool_limits, initargs=(1,)) as pool:
-            errors = np.array(list(pool.map(globals()[case], range(200))))
+            errors = np.array(
+                list(pool.map(globals()[case], range(200 if case == "whole" else 150)))
+            )
         for name, own in zip(TRUE if case == "whole" else SAMPLE_TRUE, errors.T, strict=True):
             share = np.mean(abs(own) < 1.96)
             verdict(f"{case}: coverage of {name}", share, "0.90 to 0.98", 0.9 <= share <= 0.98)

@@ -20,7 +20,7 @@ from scipy.cluster.vq import kmeans2
 import hpipe
 from benchmarks.cases import scattered
 from benchmarks.fields import NOISY
-from benchmarks.timing import at_least, at_most, machine, once, side_by_side
+from benchmarks.timing import at_least, at_most, machine, once, peak_bytes, side_by_side
 
 METHODS = ("product-tree", "hybrid-dense", "hybrid-sparse", "direct")
 
@@ -130,7 +130,10 @@ def million() -> None:
 
     case = scattered(NOISY, 1_000_000)
     obs = case.prepare(None, "balanced")
+    peak_bytes()
     seconds, ours = once(lambda: hpipe.point_predictor(case.model(), obs, method="tree"))
+    print(f"the process peaked at {peak_bytes() / 1e9:.2f} GB")
+    at_most("GB that it holds", sys.getsizeof(ours) / 1e9, 1)
     rival = GaussianProcessRegressor(
         kernels.Matern(case.range, nu=case.nu), alpha=case.nugget, optimizer=None
     )

@@ -1,17 +1,17 @@
 """Time and peak memory as the data grow, and the use of workers in a sweep.
 
-    python -m benchmarks.scale [sites targets etopo5 sweep projection hundred]
+    python -m benchmarks.scale [--size 1] [sites clusters targets etopo5 sweep hundred]
 
 Sources and targets are zarr stores on disk, and results go to zarr. Memory is the kernel's
 high-water mark of each process, so this runs on Linux alone. etopo5 needs HPIPE_DATA. `hundred`
-is run only when named, and takes 20 GB of disk.
+is run only when named, and takes 15 GB of disk. `--size` multiplies the simulated counts.
 """
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import os
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -25,17 +25,11 @@ from distributed import get_task_stream
 import hpipe
 from benchmarks.cases import scattered
 from benchmarks.fields import NOISY
-from benchmarks.timing import CORES, at_least, at_most, fresh, machine, once
+from benchmarks.timing import CORES, at_least, at_most, fresh, machine, once, peak_bytes
 from hpipe.pipeline import memory
 
 MODEL = hpipe.Model(hpipe.Matern(1.0, 0.05, 1.5), 0.01)
-
-
-def peak_bytes() -> float:
-    """Return this process's high-water mark, and start a new one."""
-    status = Path("/proc/self/status").read_text()
-    Path("/proc/self/clear_refs").write_text("5")
-    return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+SIZE = 1.0
 
 
 @contextlib.contextmanager
@@ -86,25 +80,28 @@ def warm(folder: Path) -> None:
 def _growth(name: str, run: Callable[[Path, int], Callable[[], object]], scratch: Path) -> None:
     """`run` sets a case up, and returns what is timed. Each size has its own fresh workers."""
     found: dict = {}
-    for n in (10**6, 10**7):
+    few, many = round(1e6 * SIZE), round(1e7 * SIZE)
+    for n in (few, many):
         with hpipe.cluster(CORES, "2GB") as client:
             warm(folder := scratch / f"{name} {n}")
             timed = run(folder, n)
             with measured(client, f"{name} {n}", found):
                 timed()
-    ratios = found[f"{name} {10**7}"] / found[f"{name} {10**6}"]
-    at_most(f"{name}, 10 million / 1 million: time", ratios[0], 12)
-    at_most(f"{name}, 10 million / 1 million: a worker's peak", ratios[1], 1.3)
+    ratios = found[f"{name} {many}"] / found[f"{name} {few}"]
+    at_most(f"{name}, {many:,} / {few:,}: time", ratios[0], 12)
+    at_most(f"{name}, {many:,} / {few:,}: a worker's peak", ratios[1], 1.3)
 
 
-def sites(scratch: Path) -> None:
-    for name in ("scattered", "clustered"):
+def sites(scratch: Path, in_clusters: bool = False) -> None:
+    def run(folder: Path, n: int):
+        data = source(folder / "source.zarr", n, in_clusters)
+        return lambda: hpipe.loglik(MODEL, hpipe.prepare(data, folder / "store.zarr"))
 
-        def run(folder: Path, n: int, clusters: bool = name == "clustered"):
-            data = source(folder / "source.zarr", n, clusters)
-            return lambda: hpipe.loglik(MODEL, hpipe.prepare(data, folder / "store.zarr"))
+    _growth("clustered sites" if in_clusters else "scattered sites", run, scratch)
 
-        _growth(f"{name} sites", run, scratch)
+
+def clusters(scratch: Path) -> None:
+    sites(scratch, in_clusters=True)
 
 
 def targets(scratch: Path) -> None:
@@ -145,15 +142,15 @@ def etopo5(folder: Path) -> None:
 def hundred(folder: Path) -> None:
     found: dict = {}
     with hpipe.cluster(CORES, "1GB") as client:
-        data = source(folder / "source.zarr", 10**8)
+        data = source(folder / "source.zarr", n := round(1e8 * SIZE))
         with measured(client, "prepare", found):
             obs = hpipe.prepare(data, folder / "store.zarr", method="fast")
         with measured(client, "loglik", found):
             print(obs, hpipe.loglik(MODEL, obs), sep="\n")
-    projected = memory.task_bytes(obs._store.manifest, "likelihood") + memory.PROCESS_BYTES
-    at_most(
-        "100 million sites: a worker's peak, GB", max(one[1] for one in found.values()) / 1e9, 1
-    )
+    projected = memory.worker_bytes(obs._store.manifest, "likelihood")
+    peaks = np.max(list(found.values()), axis=0) / 1e9
+    at_most(f"{n:,} sites: a worker's peak, GB", peaks[1], 1)
+    at_most(f"{n:,} sites: the client's peak, GB", peaks[2], 0.5)
     at_most("the likelihood's peak / its projection", found["loglik"][1] / projected, 1)
 
 
@@ -181,38 +178,13 @@ def _computing(task: dict) -> float:
     )
 
 
-def projection(folder: Path) -> None:
-    """Project a billion sites on 100 one-core workers, from the tasks of a million."""
-    with hpipe.cluster(CORES):
-        warm(folder)
-        obs = hpipe.prepare(source(folder / "source.zarr", 10**6))
-        with get_task_stream() as stream:
-            hpipe.loglik(MODEL, obs)
-    tasks = {
-        step: [
-            (_computing(one), one["nbytes"])
-            for one in stream.data
-            if one["key"][0].startswith(step)
-        ]
-        for step in ("subtree", "merge")
-    }
-    subtree, merge = (np.mean(tasks[step], axis=0)[0] for step in tasks)
-    slowest, message = np.max(tasks["merge"], axis=0)
-    count = 1000 * len(tasks["subtree"])
-    print(
-        f"subtree {subtree:.3f} s, merge {merge:.3f} s (at most {slowest:.3f}), message at most "
-        f"{message / 1e6:.1f} MB"
-    )
-    shared = count * (subtree + slowest + message / 1e9) / 100
-    chain, scheduler = np.log2(count) * (slowest + message / 1e9), 2 * count * 1e-3
-    print(
-        f"{count:,} subtrees: work {shared:.0f} s + last merges {chain:.0f} s; scheduler "
-        f"{scheduler:.0f} s"
-    )
-
-
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--size", type=float, default=SIZE)
+    options = parser.parse_args()
+    SIZE = options.size
     print(machine())
-    for name in sys.argv[1:] or ["sites", "targets", "etopo5", "sweep", "projection"]:
+    for name in options.names or ["sites", "clusters", "targets", "etopo5", "sweep"]:
         with tempfile.TemporaryDirectory() as scratch:
             globals()[name](Path(scratch))

@@ -71,7 +71,7 @@ def write_season(folder: Path, size: float) -> int:
     for name, values in {"truth": truth, "sst": np.where(seen, truth, np.nan)}.items():
         by_day = da.from_array(values, (1, -1, -1), name=False)
         cube = xr.DataArray(by_day, coords, name="sst", attrs={"units": "K"})
-        cube.to_zarr(folder / f"{name}.zarr", consolidated=False)
+        cube.to_zarr(folder / f"{name}.zarr", mode="w", consolidated=False)
     mask = xr.DataArray(ocean.astype("i1"), {"lat": lat, "lon": lon}, name="ocean")
     mask.to_netcdf(folder / "ocean.nc")
     return int(seen.sum())

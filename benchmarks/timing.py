@@ -63,6 +63,13 @@ def side_by_side(calls: Mapping[str, Callable[[], object]], rounds: int = 3) -> 
     return dict(zip(calls, np.median(times[:, :, 0], axis=0).tolist(), strict=True))
 
 
+def peak_bytes() -> float:
+    """Return this process's high-water mark, and start a new one."""
+    status = Path("/proc/self/status").read_text()
+    Path("/proc/self/clear_refs").write_text("5")
+    return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+
+
 def dgemm_rate() -> float:
     """Return the flop/s of a large matrix product on all the cores in use."""
     a = np.asfortranarray(np.random.default_rng(0).random((3000, 3000)))

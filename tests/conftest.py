@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import hpipe
 from hpipe.engine.primitives.workspace import workspace
+from tests.servers import s3_bucket
 
 settings.register_profile(
     "quick",
@@ -56,3 +57,9 @@ def data():
 def client():
     with hpipe.cluster(workers=2, memory="2GB") as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def s3():
+    with s3_bucket() as url:
+        yield url

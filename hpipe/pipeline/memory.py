@@ -1,4 +1,4 @@
-"""A task's peak memory, projected from the plan, and the refusal of what cannot fit."""
+"""A worker's peak memory, projected from the plan, and the refusal of what cannot fit."""
 
 from __future__ import annotations
 
@@ -7,16 +7,19 @@ import time
 
 import numpy as np
 
+from hpipe.engine.primitives.workspace import _LARGEST_KEPT as _KEPT_NUMBERS
 from hpipe.errors import HpipeError
 from hpipe.runtime.graph import current_client, one_blas_thread
+from hpipe.runtime.spilling import BUDGET, spare_bytes
 from hpipe.store.manifest import Manifest
+from hpipe.store.parts import CACHE_BYTES
 
 #: One factorization serves at most this many replicates.
 MOST_REPLICATES = 128
 #: A task kriges, or draws, about this many results at a time.
 BATCH_RESULTS = 1 << 19
-#: The interpreter, its libraries, the cache of parts and the parcels.
-PROCESS_BYTES = 450e6
+#: A worker's interpreter and libraries, and the engine's machine code.
+PROCESS_BYTES = 320e6
 #: The share of one core's dgemm rate that the engine usually reaches.
 _EFFICIENCY = 0.5
 
@@ -27,20 +30,43 @@ def task_bytes(manifest: Manifest, walk: str) -> float:
     """Return a bound on what one task of this walk allocates."""
     costs, header = np.array(manifest.costs, dtype=float), manifest.header
     points, front, room = costs[:, 0], costs[:, 2], costs[:, 3 + WALKS.index(walk)]
-    d, q = header.geometry.dimensions, len(header.covariates)
-    columns = min(manifest.n_replicates, MOST_REPLICATES) + 2 * (1 + d + q)
-    per_point = (
-        3 * manifest.n_replicates + (6 if walk == "likelihood" else 16) * columns + 10 * d + 50
-    )
-    messages = 0 if len(costs) == 1 else 8 * front**2
-    results = BATCH_RESULTS * (30 + 6 * d + 4 * q) * (walk == "prediction")
-    return float(8 * (1.13 * room + per_point * points + messages + results).max() + 8e6)
+    d, q = header.geometry.dimensions, len(header.columns)
+    r = min(manifest.n_replicates, MOST_REPLICATES)
+    columns = r + (1 + d + q) * max(len(header.geometry.kinds.variables), 1)
+    per_point = 2 * manifest.n_replicates + (5 if walk == "likelihood" else 12) * columns + 60
+    messages = 0 if len(costs) == 1 else 2 * front**2
+    results = BATCH_RESULTS * (6 + (6 + 4 * d + 4 * q) / r**0.5) * (walk == "prediction")
+    return float(8 * (1.13 * room + per_point * points + messages + results).max() + 4e6)
+
+
+def _held_bytes(manifest: Manifest, walk: str) -> float:
+    """Return what a worker holds beside a task: parts, messages, and an earlier workspace."""
+    costs = np.array(manifest.costs, dtype=float)
+    width = manifest.header.first_value + manifest.n_replicates
+    parts = min(CACHE_BYTES, (8 * width + 200) * costs[:, 0].sum())
+    fronts = costs[:, 2] ** 2 if len(costs) > 1 else np.zeros(1)
+    depth = manifest.outline.nodes["depth"].max()
+    messages = min(BUDGET, 2 * depth * fronts.max() if walk == "likelihood" else 8 * fronts.sum())
+    rooms = costs[:, 3 : 4 + WALKS.index(walk)]
+    kept, own = rooms[rooms <= _KEPT_NUMBERS].max(initial=0), rooms[:, -1].max()
+    return float(parts + messages + 8 * (kept if own > _KEPT_NUMBERS else max(kept - own, 0)))
+
+
+def worker_bytes(manifest: Manifest, walk: str, family: bool = False, limit: float = 0.0) -> float:
+    """Return a worker's peak in this walk, after any of those before it.
+
+    A family takes Newton's steps first, and keeps factors in a share of the worker's `limit`.
+    """
+    walk = "gradient" if family and walk == "likelihood" else walk
+    factors = 4.0 * sum(cost[4] for cost in manifest.costs) * manifest.n_replicates
+    spare = min(spare_bytes(limit), factors) * family
+    return PROCESS_BYTES + task_bytes(manifest, walk) + _held_bytes(manifest, walk) + spare
 
 
 def check_memory(manifest: Manifest, walk: str, *, here: bool) -> None:
     """Raise if one task cannot fit where it is to run: in this process, or on the workers."""
     require(
-        task_bytes(manifest, walk),
+        worker_bytes(manifest, walk) - PROCESS_BYTES,
         f"One task of the {walk}",
         'prepare with a cheaper method, such as "balanced" or "fast"',
         here=here,
@@ -49,7 +75,7 @@ def check_memory(manifest: Manifest, walk: str, *, here: bool) -> None:
 
 def require(size: float, what: str, remedy: str, *, here: bool = True) -> None:
     """Raise unless there is room for so many bytes."""
-    if size < 50e6:
+    if size < 100e6:
         return
     from distributed.system import MEMORY_LIMIT
 

@@ -13,8 +13,10 @@ import numpy as np
 
 from hpipe.errors import StoreError
 from hpipe.files import parse_json, replacing
+from hpipe.queries.shelf import Shelf
 
 FORMAT, VERSION = "hpipe-predictor", 2
+_STRETCH = 1 << 20
 
 
 def flattened(prefix: str, record: Any) -> dict[str, Any]:
@@ -66,8 +68,24 @@ def read(
                     f"{path} is {header['format']} version {header['version']}, and this hpipe "
                     f"reads {FORMAT} up to version {VERSION}. Upgrade hpipe."
                 )
-            return header, {} if header_only else dict(archive)
+            return header, {name: _array(archive, name) for name in archive if not header_only}
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
         raise StoreError(
             f"{path} is damaged, or is not a predictor. Copy it again, or build and save another."
         ) from None
+
+
+def _array(archive: Any, name: str) -> Any:
+    """A run of numbers is copied a stretch at a time, so that a long one is never in memory."""
+    with archive.zip.open(f"{name}.npy") as file:
+        if np.lib.format.read_magic(file) != (1, 0):
+            return archive[name]
+        shape, _, kind = np.lib.format.read_array_header_1_0(file)
+        if len(shape) != 1 or kind != np.float64:
+            return archive[name]
+        if 8 * shape[0] != archive.zip.getinfo(file.name).file_size - file.tell():
+            raise ValueError(name)
+        shelf = Shelf(shape[0])
+        for start in range(0, shape[0], _STRETCH):
+            shelf.put(start, np.frombuffer(file.read(8 * _STRETCH)))
+        return shelf.numbers()

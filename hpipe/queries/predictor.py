@@ -19,6 +19,7 @@ from hpipe.queries.algebra.frame import Frame, Query
 from hpipe.queries.algebra.leaves import Leaves, query_leaves, room_for
 from hpipe.queries.algebra.sparse import METHODS, Sparse, memo_for, query_sparse
 from hpipe.queries.inputs import Inputs
+from hpipe.queries.shelf import is_mapped
 from hpipe.store.manifest import header_from
 
 
@@ -114,13 +115,17 @@ class PointPredictor:
         inputs = Inputs(self.model, self._inputs.header, self._inputs.apart)
         return _assembled, (inputs, self._arrays(), self._promise)
 
+    def _bytes(self, mapped: bool) -> int:
+        arrays = self._arrays().values()
+        return sum(np.asarray(one).nbytes for one in arrays if is_mapped(one) == mapped)
+
     def __sizeof__(self) -> int:
-        return sum(np.asarray(array).nbytes for array in self._arrays().values())
+        return self._bytes(mapped=False)
 
     def __repr__(self) -> str:
-        return (
-            f"PointPredictor({self.method!r}: {self._promise}; {self.__sizeof__() / 1e6:,.1f} MB)"
-        )
+        size, on_disk = f"{self.__sizeof__() / 1e6:,.1f} MB", self._bytes(mapped=True)
+        size += f", and {on_disk / 1e6:,.1f} MB on disk" * bool(on_disk)
+        return f"PointPredictor({self.method!r}: {self._promise}; {size})"
 
 
 def _assembled(inputs: Inputs, arrays: dict[str, Any], promise: str) -> PointPredictor:

@@ -14,6 +14,7 @@ from hpipe.pipeline.solvers.problems import Pass, design_for, pose
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.visits import Outcome, Visit, nothing, outcome
 from hpipe.pipeline.solvers.walk import Walk, add_upward
+from hpipe.queries import shelf
 from hpipe.queries.algebra.frame import Frame
 from hpipe.queries.algebra.leaves import Leaves, PartKeeper, join, lengths_of
 from hpipe.queries.inputs import Inputs, query_mixing
@@ -38,16 +39,19 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     trees = [_with_halos(pose(store.part(part), one).on_tree) for part in parts]
     lengths = [lengths_of(tree, axes, c) for tree in trees]
     starts = np.cumsum([0, *(one.sum() for one in lengths)])
-    need = 8 * starts[-1] + 2 * task_bytes(manifest, "prediction")
+    need = min(8 * starts[-1], shelf.HELD_BYTES) + 2 * task_bytes(manifest, "prediction")
     require(need, "The predictor", 'prepare with method="fast", or use krige')
     children = [list(manifest.outline.children(part)) for part in parts]
-    leaves = join(trees, children, axes, c, header.shape)._replace(numbers=np.zeros(starts[-1]))
+    leaves = join(trees, children, axes, c, header.shape)
+    numbers = shelf.Shelf(starts[-1])
     del trees
 
     def keep(at: Visit, solution: Solution) -> Outcome[None]:
         problem = at.pose(_mixing(solution, r, c)).on_tree
-        keeper = PartKeeper(leaves.numbers[starts[at.number] :], lengths[at.number])
-        return outcome(None, *problem.keep(at.given, keeper))
+        own = np.zeros(lengths[at.number].sum())
+        posteriors = problem.keep(at.given, PartKeeper(own, lengths[at.number]))
+        numbers.put(starts[at.number], own)
+        return outcome(None, *posteriors)
 
     conditioned = add_upward([walk := Walk(Graph(), store, one)])
     visits, _ = walk.down(
@@ -56,6 +60,7 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     where: Where = "threads" if len(parts) > 1 else "caller"
     tasks = [conditioned.solution, *walk.results(visits)]
     solution = walk.graph.compute(tasks, "predictor", where=where)[0]
+    leaves = leaves._replace(numbers=numbers.numbers())
     return inputs.frame(r, -_mixing(solution, r, c)[: design.width], np.zeros((0, c))), leaves
 
 

@@ -89,7 +89,7 @@ class Perishable:
     def reserve(self, size: int) -> bool:
         """Return whether this process can spare so many bytes, and if so count them."""
         with _lock:
-            if _perishing[0] + size > _spare_bytes():
+            if _perishing[0] + size > _spare_here():
                 return False
             _hold(size, _perishing)
         self._size = size
@@ -107,12 +107,17 @@ class Perishable:
         return Perishable, ()
 
 
-def _spare_bytes() -> float:
+def _spare_here() -> float:
     from distributed import Worker
     from distributed.system import MEMORY_LIMIT
 
     limits = [one.memory_manager.memory_limit or MEMORY_LIMIT for one in list(Worker._instances)]
-    return min(_SPARE_SHARE * min(limits, default=MEMORY_LIMIT), _MOST_SPARE)
+    return spare_bytes(min(limits, default=MEMORY_LIMIT))
+
+
+def spare_bytes(limit: float) -> float:
+    """Return what a process with so much memory may hold of things that can be made again."""
+    return min(_SPARE_SHARE * limit, _MOST_SPARE)
 
 
 def _hold(size: int, total: list[int] = _held) -> None:

@@ -22,7 +22,7 @@ from hpipe.store.place import Place
 from hpipe.tree.tree import FIELDS, Tree, make_tree
 
 _ARRAYS = ("nodes", "slots", "points", "rows")
-_CACHE_BYTES = 48 << 20
+CACHE_BYTES = 48 << 20
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class PartRef:
         part = _decode(self.verified())
         with _lock:
             _cache[key] = part
-            while sum(one.nbytes for one in _cache.values()) > _CACHE_BYTES or len(_cache) > 256:
+            while sum(one.nbytes for one in _cache.values()) > CACHE_BYTES or len(_cache) > 256:
                 _cache.popitem(last=False)
         return part
 

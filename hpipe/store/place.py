@@ -155,6 +155,10 @@ def _temporary_address() -> str:
 
 
 def _remove_if_made_by(process: int, address: str) -> None:
-    if os.getpid() == process:
-        with contextlib.suppress(OSError, RuntimeError):  # as when the interpreter is closing
-            Place(address).remove("")
+    if os.getpid() != process:
+        return
+    if "://" not in address:  # the collector may call this from inside fsspec
+        shutil.rmtree(address, ignore_errors=True)
+        return
+    with contextlib.suppress(OSError, RuntimeError):
+        Place(address).remove("")

@@ -1,13 +1,8 @@
 """Runs that meet faults, limits and real clusters. Every server here listens on loopback."""
 
-import contextlib
 import os
 import resource
 import signal
-import socket
-import subprocess
-import sys
-import time
 import tracemalloc
 
 import dask
@@ -25,6 +20,7 @@ from hpipe.pipeline import memory
 from hpipe.runtime import spilling
 from hpipe.store import parts
 from tests.examples import MODEL
+from tests.servers import free_port, running
 
 SMALL = hpipe.Separators(2, 64, subtree=500)
 
@@ -32,23 +28,6 @@ SMALL = hpipe.Separators(2, 64, subtree=500)
 @pytest.fixture
 def source(rng):
     return rng.random((6000, 2)), rng.standard_normal(6000)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-@contextlib.contextmanager
-def running(*arguments):
-    process = subprocess.Popen(
-        [sys.executable, "-m", *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.wait()
 
 
 @pytest.mark.slow
@@ -82,20 +61,8 @@ def test_a_cluster_listens_on_loopback_alone_and_survives_a_killed_worker(source
 
 
 @pytest.mark.slow
-def test_separate_processes_and_an_object_store(source, tmp_path, monkeypatch, capsys):
-    import s3fs
-
-    s3_port, port = free_port(), free_port()
-    settings = {
-        "ENDPOINT_URL": f"http://127.0.0.1:{s3_port}",
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-        "EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in settings.items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+def test_separate_processes_and_an_object_store(source, tmp_path, s3, capsys):
+    port = free_port()
     address, quiet = (
         f"tcp://127.0.0.1:{port}",
         ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
@@ -108,7 +75,6 @@ def test_separate_processes_and_an_object_store(source, tmp_path, monkeypatch, c
     )
     MODEL.save(model := str(tmp_path / "model.json"))
     with (
-        running("moto.server", "-H", "127.0.0.1", "-p", str(s3_port)),
         running("dask", "scheduler", "--port", str(port), *quiet),
         running(
             "dask",
@@ -124,11 +90,6 @@ def test_separate_processes_and_an_object_store(source, tmp_path, monkeypatch, c
         Client(address, timeout=90) as client,
     ):
         client.wait_for_workers(1)
-        for _ in range(300):
-            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", s3_port)):
-                break
-            time.sleep(0.2)
-        s3fs.S3FileSystem().mkdir("data")
         obs = hpipe.prepare(source, "s3://data/store.zarr", method=method)
         assert hpipe.sweep([MODEL], obs, store="s3://data/sweep").loglik[0] == pytest.approx(
             expected, rel=1e-12
@@ -192,7 +153,7 @@ def test_tasks_stay_within_their_projected_memory(method, n, replicates, rng, mo
         "prediction": lambda: hpipe.krige(MODEL, obs, targets).sd.max().compute(),
     }
     monkeypatch.setattr(spilling, "BUDGET", 0)
-    monkeypatch.setattr(parts, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(parts, "CACHE_BYTES", 0)
     for walk, call in calls.items():
         with dask.config.set(scheduler="synchronous"):
             call()

@@ -1,5 +1,6 @@
 """The "tree" method, and what all predictors share."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -136,3 +137,23 @@ def test_bad_requests_are_refused(model, options, message, rng):
         hpipe.point_predictor(
             model, hpipe.prepare((rng.random((50, 2)), rng.random(50))), **options
         )
+
+
+def test_a_large_tree_is_read_from_disk(rng, tmp_path, monkeypatch):
+    obs = hpipe.prepare((rng.random((400, 2)), rng.random(400)), method=SEPARATORS)
+    points = rng.random((50, 2))
+    held = hpipe.point_predictor(MODEL, obs, method="tree")
+    monkeypatch.setattr("hpipe.queries.shelf.HELD_BYTES", 1000)
+    monkeypatch.setattr("hpipe.queries.archive._STRETCH", 1000)
+    built = hpipe.point_predictor(MODEL, obs, method="tree")
+    built.save(path := tmp_path / "tree.npz")
+    loaded = hpipe.PointPredictor.load(path)
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    for one in (built, loaded):
+        assert "on disk" in repr(one) and sys.getsizeof(one) < sys.getsizeof(held) / 4
+        assert np.array_equal(one.predict(points), held.predict(points))
+        assert np.array_equal(one.covariance(points, points[0]), held.covariance(points, points[0]))
+    with pytest.raises(hpipe.HpipeError, match="damaged"):
+        hpipe.PointPredictor.load(path)

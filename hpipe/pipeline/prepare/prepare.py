@@ -156,10 +156,14 @@ def prepare(
     # The labels also place the gaps, and hold the covariates there.
     fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
+    if mark and mark.get("fingerprint") == fingerprint and not overwrite:
+        store_there = open_store(place)  # with no lock, so that it may be read-only
+        if store_there.manifest.fingerprint == fingerprint:
+            return Observations(tidied(store_there))
     with locked(place) as check:
         if (mark := existing(place)) and not overwrite:
             if mark.get("fingerprint") == fingerprint:
-                return Observations(tidied(open_store(place)))
+                return Observations(open_store(place))
             if mark["version"] == 1 and crs is None and not isinstance(scales, Model):
                 old = open_store(place)
                 usual = version1.usual_scales(sites.geometry, sample)

@@ -28,6 +28,8 @@ _SLACK = 0.08
 _DEPTHS = (6, 9)
 #: Between those, their messages may take so many bytes of each worker's disk.
 _WAITING_BYTES = 4e9
+#: A message is over about this share of its part's largest front.
+_GIVEN_SHARE = 0.65
 
 
 class Branch(NamedTuple):
@@ -62,7 +64,8 @@ def tasks_of(manifest: Manifest, graph: Graph) -> dict[int, range]:
     depths, deepest = manifest.outline.nodes["depth"], _DEPTHS[0]
     while deepest < min(_DEPTHS[1], depths.max()):
         fronts = [manifest.costs[part][2] for part in np.flatnonzero(depths <= deepest + 1)]
-        if 8 * sum(front**2 for front in fronts) > _WAITING_BYTES * max(graph.workers, 2):
+        waiting = 8 * sum((_GIVEN_SHARE * front) ** 2 for front in fronts)
+        if waiting > _WAITING_BYTES * max(graph.workers, 2):
             break
         deepest += 1
     heads = [*np.flatnonzero(depths <= deepest).tolist(), len(depths)]

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hpipe
+from benchmarks.billion import enlarged, graphs_of
 from hpipe.pipeline.solvers import branches
 from hpipe.runtime import graph
 from tests.examples import MODEL
@@ -54,3 +55,11 @@ def test_branches_change_no_answer(name, obs, monkeypatch):
     assert len(branches.tasks_of(obs._store.manifest, graph.Graph())) == 3
     assert np.isfinite(expected).all()
     assert_allclose(CALLS[name](obs), expected, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.slow
+def test_the_tasks_stop_growing_with_the_sites(rng):
+    source = rng.random((200, 2)), rng.poisson(3, 200)
+    store = hpipe.prepare(source, method=hpipe.Separators(2, 16, subtree=64))._store
+    for name, build in graphs_of(enlarged(store, 64 << 13)).items():
+        assert len(build()) < 5000, name
