@@ -21,15 +21,16 @@ from hpipe.inference.checks.verdicts import response_in
 from hpipe.plots.figure import Figure, plain
 from hpipe.plots.frames import Placing, drawable, frame_of, placing_of
 
-_MOST_POINTS = 500_000
+#: The error of a family or a transform takes hundreds of draws, so fewer of those are judged.
+_MOST_POINTS, _MOST_DRAWN = 500_000, 50_000
 
 
 class Errors:
     """One variable of a validation, in memory, with no more values than a picture needs."""
 
     def __init__(self, validated: xr.Dataset) -> None:
-        sd = validated["sd"]
-        step = int(np.ceil((max(sd.size, 1) / _MOST_POINTS) ** (1 / sd.ndim)))
+        sd, most = validated["sd"], _MOST_DRAWN if response_in(validated) else _MOST_POINTS
+        step = int(np.ceil((max(sd.size, 1) / most) ** (1 / sd.ndim)))
         self.some = validated.isel(dict.fromkeys(sd.dims, slice(None, None, step))).compute()
         self._placing: Placing | None = None
         with contextlib.suppress(DataError):

@@ -241,4 +241,5 @@ def _spelt(label: Any, reach: Any) -> str:
     if label.dtype.kind == "M" and isinstance(reach, np.timedelta64) and reach > _DAY:
         return str(label.astype("datetime64[D]"))
     text = str(pd.Index(np.atleast_1d(label)).astype(str)[0])[:19].removesuffix(" 00:00:00")
+    text = re.sub(r"( \d\d:\d\d):00$", r"\1", text)
     return f"{float(label):.6g}" if label.dtype.kind == "f" else text

@@ -75,6 +75,16 @@ def test_only_the_sites_of_a_huge_map_that_are_shown_are_kriged(rng, monkeypatch
     assert_allclose(list(shown.values()), direct.to_array())
 
 
+def test_a_thinned_map_keeps_its_mask(rng, monkeypatch):
+    monkeypatch.setattr(layers, "_MOST_SITES", 20)
+    grid = hpipe.grid(lon=(-8, 2, 1), lat=(47, 53, 1))
+    inside = grid.lon + grid.lat > 46
+    result = hpipe.krige(MODEL, hpipe.prepare(stations(rng, -8, 47)), grid, within=inside)
+    shown = layers.rows_of(result, None, 1)[0].main.field
+    assert 0 < shown.count() < shown.size <= 20
+    assert_allclose(shown, result.prediction.sel(lon=shown.lon, lat=shown.lat))
+
+
 def test_a_result_that_was_changed_is_drawn_as_it_is(rng, monkeypatch):
     monkeypatch.setattr(layers, "_MOST_SITES", 20)
     grid = hpipe.grid(lon=(-8, 2, 1), lat=(47, 53, 1))

@@ -127,7 +127,7 @@ def verdicts_of(check: Check, manifest: Manifest) -> list[Verdict]:
         Verdict(
             name,
             "" if units.get(name) == "1" else units.get(name, ""),
-            hpipe.scores(parts[name]),
+            hpipe.scores(errors.some if errors.response else parts[name]),
             errors,
         )
         for name, errors in errors_of(check.validated).items()
