@@ -42,8 +42,12 @@ class Panel:
             artist, cax=bar, label=plain("" if units == "1" else units), extend=self.ends
         )
         norm = self.colours["norm"]
-        if self.layer.role == "parameter" and norm.vmax < 30 * norm.vmin:
-            bar.set_yticks([float(f"{one:.3g}") for one in norm.inverse([0.1, 0.5, 0.9])])
+        is_narrow = self.layer.role == "parameter" and norm.vmax < 30 * norm.vmin
+        if is_narrow or getattr(norm, "gamma", 1) < 1:  # the usual ticks would be none, or crowded
+            ticks = (
+                float(f"{one:.{2 + is_narrow}g}") for one in norm.inverse(np.linspace(0.1, 0.9, 5))
+            )
+            bar.set_yticks([one for one in ticks if norm.vmin <= one <= norm.vmax])
             bar.yaxis.set_major_formatter("{x:g}")
             bar.minorticks_off()
 

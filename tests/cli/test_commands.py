@@ -136,8 +136,7 @@ def test_the_demo(tmp_path):
     errors = (filled.filled - truth).where(hidden).compute()
     assert errors.count() == (truth.notnull() & hidden).sum() > 30_000
     assert errors.std() < 0.3 * truth.std()
-    assert coverage == pytest.approx(
-        (abs(errors) <= 1.96 * filled.sd).sum() / errors.count(), abs=1e-3
-    )
+    covered = float((abs(errors) <= 1.96 * filled.sd).sum() / errors.count())
+    assert coverage == pytest.approx(covered, abs=1e-3)
     assert "that the clouds hid" in (tmp_path / "report.html").read_text("utf-8")
     assert (tmp_path / "demo.png").exists()
