@@ -73,9 +73,9 @@ def _in_mask(targets: Sites, mask: Any) -> xr.Variable:
             raise DataError(f"The mask has {len(fields)} variables. Give one.")
         mask = fields[0]
     if isinstance(mask, xr.DataArray) and mask.dims:  # one map may serve every day of a cube
-        own = [i for i, dim in enumerate(targets.dims) if dim in mask.dims]
-        dims, shape = (tuple(one[i] for i in own) for one in (targets.dims, targets.shape))
-        targets = dataclasses.replace(targets, dims=dims, shape=shape) if own else targets
+        sizes = zip(targets.dims, targets.shape, strict=True)
+        if own := {dim: size for dim, size in sizes if dim in mask.dims}:
+            targets = dataclasses.replace(targets, dims=(*own,), shape=(*own.values(),))
     values = per_target(targets, mask, "within")
     if values.dtype.kind not in "biuf" or not np.isin(values[values == values], (0, 1)).all():
         raise DataError(
