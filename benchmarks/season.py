@@ -37,7 +37,7 @@ _DAYS_ALONE = (10, 30, 50)
 
 
 def run(folder: Path, out: str, kill_after: float = np.inf) -> dict:
-    """Run the workflow, or kill all its processes after so many seconds. Return what it took."""
+    """Run the workflow, or kill it after so much processor time. Return what it took."""
     line = [sys.executable, "-m", "hpipe", "run", folder / WORKFLOW.name, "--out", folder / out]
     began, peaks, used = time.time(), {}, {}
     with (folder / f"{out}.log").open("a") as log:
@@ -50,10 +50,13 @@ def run(folder: Path, out: str, kill_after: float = np.inf) -> dict:
                 with contextlib.suppress(psutil.NoSuchProcess):
                     peaks[one.pid] = max(peaks.get(one.pid, 0), one.memory_info().rss)
                     used[one.pid] = sum(one.cpu_times()[:2])
-                    if time.time() - began > kill_after:
-                        one.kill()
+            for one in family if sum(used.values()) > kill_after else ():
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    one.kill()
             time.sleep(0.2)
-    if process.returncode and time.time() - began < kill_after:
+    if not process.returncode and kill_after < np.inf:
+        raise RuntimeError("The run ended before it could be killed.")
+    if process.returncode and sum(used.values()) <= kill_after:
         raise RuntimeError((folder / f"{out}.log").read_text()[-3000:])
     return {
         "began": began,
@@ -111,7 +114,7 @@ def score(folder: Path) -> None:
 
 
 def kills(folder: Path, seconds: float, count: int) -> None:
-    """A fresh run is killed in each of so many equal stretches of a whole run's time."""
+    """A fresh run is killed in each of so many equal stretches of a whole run's processor time."""
     whole, alike = xr.open_zarr(folder / "whole/filled.zarr"), 0
     moments = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     for number, share in enumerate(moments):
@@ -119,7 +122,7 @@ def kills(folder: Path, seconds: float, count: int) -> None:
             shutil.rmtree(folder / (out := f"killed{number}"), ignore_errors=True)
             run(folder, out, share * seconds)
             record.write_text(json.dumps(run(folder, out)))
-        again = json.loads(record.read_text())["seconds"] / seconds
+        again = json.loads(record.read_text())["processor"] / seconds
         same = xr.open_zarr(folder / f"killed{number}/filled.zarr").identical(whole)
         print(
             f"killed at {share:.2f}; the rerun took {again:.2f}; the same cube: {same}", flush=True
@@ -148,4 +151,4 @@ if __name__ == "__main__":
         )
         score(folder)
         if options.kills:
-            kills(folder, took["seconds"], options.kills)
+            kills(folder, took["processor"], options.kills)

@@ -23,8 +23,8 @@ from hpipe.runtime import progress
 #: Where tasks may run: on the cluster if there is one, on local threads, or in the caller.
 Where = Literal["anywhere", "threads", "caller"]
 
-#: The tasks of one wave, for each worker.
-_WAVE = 128
+#: The calls of one wave, for each worker. More would make a graph so large that Dask warns.
+_WAVE = 48
 #: Calls share tasks beyond so many.
 _MOST_TASKS = 2048
 
