@@ -11,7 +11,7 @@ import numpy as np
 from hpipe.arrays import Floats, Ints
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.kernel.pairing import paired_covariance
-from hpipe.engine.kernel.translation import covariance_of, scaled
+from hpipe.engine.kernel.translation import JITTER, covariance_of, scaled
 from hpipe.errors import ModelError, NumericalError, choices
 from hpipe.model.model import Model
 from hpipe.model.nuggets import Nuggets
@@ -20,7 +20,7 @@ from hpipe.model.parameters.tree import Path
 from hpipe.model.tags import SHARED
 from hpipe.model.varying.lattice import Basis, Lattice, SmoothField
 from hpipe.model.varying.variations import Role, Variation
-from hpipe.pipeline.units import scales_of
+from hpipe.pipeline.units import latent_moments, scales_of
 from hpipe.store.manifest import FIXED_COLUMNS, Header
 from hpipe.tree.methods import HODLR, Exact, Method
 
@@ -58,12 +58,17 @@ def _in_kernel(model: Model) -> list[int]:
 
 def kernel_of(model: Model, header: Header, *, derivatives: bool = False) -> Covariance:
     """Return the engine's kernel, for points that `Local.scaled` gives."""
-    if header.geometry.kinds.in_kernel:
-        return paired_covariance(model, header.geometry, scales_of(model, header), derivatives)
-    kernel, varying = model._levels.kernel, _in_kernel(model)
-    return covariance_of(
-        kernel, header.geometry, header.origin, derivatives=derivatives, varying=varying
-    )
+    geometry, kernel, varying = header.geometry, model._levels.kernel, _in_kernel(model)
+    if geometry.kinds.in_kernel:
+        found = paired_covariance(model, geometry, scales_of(model, header), derivatives)
+    else:
+        found = covariance_of(
+            kernel, geometry, header.origin, derivatives=derivatives, varying=varying
+        )
+    if not model._law:
+        return found
+    # Pseudo-data do not shrink with the variance, so neither may the jitter, which guards digits.
+    return found._replace(jitter=found.jitter + JITTER * latent_moments(model, header)[1] ** 2)
 
 
 @dataclass(frozen=True)

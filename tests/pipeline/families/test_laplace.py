@@ -130,3 +130,28 @@ def test_rongelap_has_its_published_maxima(data):
         assert fit.converged and fit.loglik == pytest.approx(top, abs=2e-3)
         assert fit.estimates["mean"] == pytest.approx(mean, abs=2e-3)
         assert hpipe.loglik(fit.model, obs) == pytest.approx(fit.loglik, abs=1e-6)
+
+
+def test_parts_that_round_differently_still_agree(rng, monkeypatch):
+    """On a mixed cluster a part's copy of a row is not its owner's to the last bit."""
+    model = hpipe.Model(hpipe.Matern(3.0, 0.05, 1.5), 0.0, -2.0, family="binomial")
+    sites, y, size = observed(model, rng, 450, sized=False)
+    obs = prepared(model, sites, y, size, method=TREE)
+    expected, start = hpipe.loglik(model, obs), type(model._law).start
+    monkeypatch.setattr(
+        type(model._law), "start", lambda *given: start(*given) + 1e-6 * rng.random(len(given[1]))
+    )
+    assert hpipe.loglik(model, obs) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("variance", "length"), [(1e-10, 1.0), (400, 1e-3), (1e7, 1e3)])
+def test_the_mode_is_found_wherever_a_search_may_go(variance, length, rng):
+    sites, y = rng.random((450, 2)), 1.0 * (rng.random(450) < 0.3)
+    model = hpipe.Model(hpipe.Matern(variance, length, 1.5), 0.0, family="binomial")
+    obs = hpipe.prepare((sites, y), method=TREE)
+    value = hpipe.loglik(model, obs)
+    assert hpipe.loglik(model, obs, gradient=True)[0] == pytest.approx(value, abs=1e-6)
+    if variance < 1e7:  # there the landmarks' jitter is 0.1, which the oracle leaves out
+        k = implied(obs._store, model.kernel, sites)
+        expected = best_over_mean(model.family, y, np.ones(450), k, np.ones((450, 1)))
+        assert value == pytest.approx(expected, abs=1e-3)

@@ -30,8 +30,8 @@ from hpipe.pipeline.solvers.laplace.steps import (
 from hpipe.pipeline.solvers.modes import Mode
 from hpipe.runtime.progress import counted
 
-#: The most steps from a family's own start, and from the mode of another model.
-_MOST_STEPS, _MOST_WARM_STEPS = 400, 15
+#: The most steps from another model's mode, from a family's start, and if it is not concave.
+_MOST_WARM_STEPS, _MOST_STEPS, _MOST_SLOW_STEPS = 15, 80, 400
 #: A step shorter than this, in posterior sds, is not checked for a gain, which rounding may hide.
 _SHORT = 0.03
 #: The tilt is first worked out once a step has moved each η by about this many of its own sds.
@@ -84,7 +84,8 @@ def find_mode(
     if last and law.concave:
         with contextlib.suppress(NumericalError, DataError):
             return _Search(passes, dataclasses.replace(last), goal, reml).run(_MOST_WARM_STEPS)
-    return _Search(passes, Summit.cold(passes.design.width), goal, reml).run(_MOST_STEPS)
+    search = _Search(passes, Summit.cold(passes.design.width), goal, reml)
+    return search.run(_MOST_STEPS if law.concave else _MOST_SLOW_STEPS)
 
 
 class _Search:
@@ -104,6 +105,8 @@ class _Search:
         self.lengths: list[float] = []
         #: The coefficients and the tilt at the last step that found one, and that step's length.
         self.seen: tuple[Floats, Floats, float] | None = None
+        #: The last move of the coefficients, and how long the next may be, in their sds.
+        self.moved, self.reach = 0 * at.tilt, math.inf
 
     def run(self, most: int) -> tuple[Summit, Solution]:
         at, constant, count = self.at, 0.0, 1.0
@@ -199,7 +202,11 @@ class _Search:
         ):
             self.tilting = self.variances or length > self.slack
             return False
-        shift = root @ step
+        last = white @ self.moved
+        if step @ last < 0:  # the balance lies between
+            self.reach = min(self.reach, float(np.linalg.norm(last)) / 2)
+        step *= min(self.reach / float(np.linalg.norm(step)), 1.0)
+        shift = self.moved = root @ step
         at.tilt = at.tilt + white.T @ step
         at.mode = Mode(at.mode.place, solution.coefficients + shift, shift=shift)
         return True

@@ -121,15 +121,25 @@ def factorize(at: Visit) -> Outcome[Sums]:
 
 def revisit(
     at: Visit, report: Outcome[Sums], diagonal: bool
-) -> tuple[Posed, Floats, Floats, list[Posterior]]:
-    """Return K⁻¹Y by row, the diagonal of K⁻¹ or else zeros, and the children's posteriors."""
+) -> tuple[Posed, Floats, Floats, list[tuple[Floats, Floats, Floats]]]:
+    """Return K⁻¹Y by row, the diagonal of K⁻¹ or else zeros, and what each child is to be sent.
+
+    A posterior is of the field less the data, so the data go down with it. A child's copy of them
+    may differ by rounding, and each step would multiply that.
+    """
     problem: TreeProblem
     if kept := report.sent[1].thing:
         posed, problem, work = kept
     else:
         posed, work = at.pose(), None
         problem = posed.tree_problem
-    weights, found, posteriors = problem.precisions(at.given, work, diagonal=diagonal)
+    given, columns = None, problem.data.columns
+    if at.above is not None:
+        mean, covariance, theirs = at.above.open()
+        given = Posterior(mean + (theirs - columns[: len(theirs)]), covariance)
+    weights, found, below = problem.precisions(given, work, diagonal=diagonal)
+    members = problem.tree.open_members()
+    posteriors = [(*one, columns[its]) for one, its in zip(below, members, strict=True)]
     weights, found = posed.pooled.unpool(weights, found if diagonal else np.zeros(len(weights)))
     return posed, weights / posed.factors[:, None], found / posed.factors**2, posteriors
 
