@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from hpipe.engine.primitives.workspace import _LARGEST_KEPT as _KEPT_NUMBERS
+from hpipe.engine.primitives.workspace import LARGEST_KEPT
 from hpipe.errors import HpipeError
 from hpipe.runtime.graph import current_client, one_blas_thread
 from hpipe.runtime.spilling import BUDGET, spare_bytes
@@ -48,8 +48,8 @@ def _held_bytes(manifest: Manifest, walk: str) -> float:
     depth = manifest.outline.nodes["depth"].max()
     messages = min(BUDGET, 2 * depth * fronts.max() if walk == "likelihood" else 8 * fronts.sum())
     rooms = costs[:, 3 : 4 + WALKS.index(walk)]
-    kept, own = rooms[rooms <= _KEPT_NUMBERS].max(initial=0), rooms[:, -1].max()
-    return float(parts + messages + 8 * (kept if own > _KEPT_NUMBERS else max(kept - own, 0)))
+    kept, own = rooms[rooms <= LARGEST_KEPT].max(initial=0), rooms[:, -1].max()
+    return float(parts + messages + 8 * max(kept - own, 0))
 
 
 def worker_bytes(manifest: Manifest, walk: str, family: bool = False, limit: float = 0.0) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpipe.arrays import Floats
 
-_LARGEST_KEPT = 32_000_000
+#: Enough for any subtree of a cube. Only dense algebra needs more.
+LARGEST_KEPT = 96_000_000
 _local = threading.local()
 
 
@@ -20,10 +21,10 @@ def aligned(length: int) -> Floats:
 
 def workspace(length: int) -> Floats:
     """Return at least this much memory, valid until the thread's next call."""
-    if length > _LARGEST_KEPT:
-        return aligned(length)
     if len(getattr(_local, "memory", ())) <= length:
-        _local.memory = None
+        _local.memory = ()
+        if length > LARGEST_KEPT:
+            return aligned(length)
         _local.memory = aligned(length + length // 8 + 1)
     memory: Floats = _local.memory
     return memory
