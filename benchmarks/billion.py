@@ -100,11 +100,9 @@ def main() -> None:
     with dask.config.set(num_workers=WORKERS):
         for name, build in graphs_of(large).items():
             began, tasks = time.process_time(), build()
-            seconds, size, counts[name] = (
-                time.process_time() - began,
-                pickle.dumps(tasks),
-                len(tasks),
-            )
+            seconds = time.process_time() - began
+            size = pickle.dumps(tasks)
+            counts[name] = len(tasks)
             print(f"{name}: built in {seconds:.1f} s, {len(size) / 1e6:.1f} MB")
             at_most(f"tasks of {name}", len(tasks), 5000)
 

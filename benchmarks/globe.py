@@ -45,10 +45,8 @@ class Globe:
         return scipy.fft.irfft(waves, self.n_lons, axis=0).T
 
     def loglik(self, values: np.ndarray) -> float:
-        roots, waves = (
-            np.linalg.cholesky(self.matrices()),
-            scipy.fft.rfft(values.T, axis=0, norm="ortho"),
-        )
+        roots = np.linalg.cholesky(self.matrices())
+        waves = scipy.fft.rfft(values.T, axis=0, norm="ortho")
         squares = (np.abs(np.linalg.solve(roots, waves)) ** 2).sum(axis=(1, 2))
         logdets = 2 * len(values) * np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
         k = np.arange(len(roots))

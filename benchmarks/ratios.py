@@ -108,10 +108,8 @@ def kriging() -> None:
     for field in (NOISY, ROUGH, CLEAN):
         case, few = scattered(field), 40_000
         cells = np.random.default_rng(5).integers(0, fields.SIDE, (1_000_000, 2))
-        targets, truth = (
-            cells / fields.SIDE,
-            fields.on_lattice(field.nu, field.range)[tuple(cells[:few].T)],
-        )
+        targets = cells / fields.SIDE
+        truth = fields.on_lattice(field.nu, field.range)[tuple(cells[:few].T)]
         with hpipe.cluster(CORES):
             obs = case.prepare(None, "balanced")
             hpipe.krige(case.model(), obs, targets[:1000]).compute()

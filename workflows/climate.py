@@ -60,10 +60,8 @@ def analyse(fine: xr.DataArray) -> pd.DataFrame:
         )
     rows = {"exact": [best.variance, best.range, best.nugget, exact, 0.0, rmse(predicted)]}
     for name, fit in fits.items():
-        its, kriged = (
-            globe(fit.estimates),
-            hpipe.krige(fit.model, stores[name], fine.isel(time=0, drop=True)),
-        )
+        its = globe(fit.estimates)
+        kriged = hpipe.krige(fit.model, stores[name], fine.isel(time=0, drop=True))
         rows[name] = [
             its.variance,
             its.range,

@@ -15,10 +15,8 @@ import hpipe
 if __name__ == "__main__":
     method = sys.argv[1] if len(sys.argv) > 1 else "chen-stein"
     for side in (50, 100, 1000):
-        grid, rng = (
-            hpipe.grid(x=(0, 1 + 1e-6, 1 / (side - 1)), y=(0, 1 + 1e-6, 1 / (side - 1))),
-            np.random.default_rng(side),
-        )
+        grid = hpipe.grid(x=(0, 1 + 1e-6, 1 / (side - 1)), y=(0, 1 + 1e-6, 1 / (side - 1)))
+        rng = np.random.default_rng(side)
         x, y = grid.x, grid.y
         truth = (
             np.exp(1.4 * x)

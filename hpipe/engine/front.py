@@ -73,11 +73,9 @@ def factorize(
     """
     node = tree.nodes[index]
     s, b = node.n_own, tree.n_used[index]
-    points, upper, root = (
-        view(work, index, POINTS),
-        view(work, index, UPPER),
-        view(work, index, ROOT),
-    )
+    points = view(work, index, POINTS)
+    upper = view(work, index, UPPER)
+    root = view(work, index, ROOT)
     own, given = block(points, 0, b, len(points), s), block(points, 0, 0, len(points), b)
     gather_own(transposed(own), node, data.scaled)
     gather_used(transposed(given), tree, node, data.scaled)

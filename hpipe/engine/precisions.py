@@ -12,18 +12,7 @@ import math
 from hpipe.arrays import Floats
 from hpipe.engine.downward import descend_mean, descend_spread
 from hpipe.engine.front import Data, latent_noise
-from hpipe.engine.layout import (
-    GAIN,
-    INVERSE,
-    MEAN,
-    ROOT,
-    SPREAD,
-    WHITE,
-    WHITENER,
-    WIDE,
-    Work,
-    view,
-)
+from hpipe.engine.layout import GAIN, INVERSE, MEAN, ROOT, SPREAD, WHITE, WHITENER, WIDE, Work, view
 from hpipe.engine.primitives.blas import product
 from hpipe.engine.primitives.dense import assign, invert_transposed, multiply, solve
 from hpipe.engine.primitives.simd import WIDTH, load, splat, total

@@ -181,10 +181,8 @@ class TreeProblem(Walks):
         observed, nodes = np.isfinite(self.data.noise), self.tree.nodes.copy()
         fronts = own_and_halos(self.tree, self.places, observed, self.layers, leaves, self.halo)
         sizes = np.array([len(front) for front in fronts], dtype=np.int64)
-        nodes["n_own"][leaves], nodes["own"][leaves] = (
-            sizes,
-            len(observed) + np.cumsum(sizes) - sizes,
-        )
+        nodes["n_own"][leaves] = sizes
+        nodes["own"][leaves] = len(observed) + np.cumsum(sizes) - sizes
         return self.tree._replace(nodes=nodes), np.concatenate([np.arange(len(observed)), *fronts])
 
     def _for_targets(self, leaves: Ints) -> tuple[Tree, Data, Work]:

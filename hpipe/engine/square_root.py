@@ -112,16 +112,14 @@ def factor_part(
             root[:u, :u], root[u:, :u].T, lower=True, trans=1, check_finite=False
         ).T
         if leaf:
-            step, loading = (
-                Step(
-                    ids[rows],
-                    np.array(root[u:, u:], dtype=float),
-                    None,
-                    None,
-                    float(np.log(np.diag(root)[u:]).sum()),
-                ),
-                predictor,
+            step = Step(
+                ids[rows],
+                np.array(root[u:, u:], dtype=float),
+                None,
+                None,
+                float(np.log(np.diag(root)[u:]).sum()),
             )
+            loading = predictor
         else:
             below = [
                 (tree.nodes[child], rising.pop(child)) for child in (index + 1, int(node["high"]))

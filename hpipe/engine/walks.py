@@ -12,16 +12,7 @@ from hpipe.engine.downward import downward_pass, factors_in
 from hpipe.engine.front import Data
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.kernel.translation import is_stationary
-from hpipe.engine.layout import (
-    LOAD,
-    MEAN,
-    MESSAGE,
-    SPREAD,
-    Purpose,
-    Work,
-    posterior_room,
-    work_for,
-)
+from hpipe.engine.layout import LOAD, MEAN, MESSAGE, SPREAD, Purpose, Work, posterior_room, work_for
 from hpipe.engine.messages import Message, Posterior, singular
 from hpipe.engine.upward import upward_pass
 from hpipe.tree.tree import LEAF, OPEN, Tree

@@ -201,12 +201,10 @@ def approximate(
 def _recompressed(bases: Floats, mid: int, allowed: float) -> tuple[Floats, int]:
     """Turn to singular vectors, and drop as many as together change no entry by `allowed`."""
     rank, n = bases.shape
-    low, high, core, out = (
-        np.empty((rank, rank)),
-        np.empty((rank, rank)),
-        np.empty((rank, rank)),
-        np.empty((rank, n)),
-    )
+    low = np.empty((rank, rank))
+    high = np.empty((rank, rank))
+    core = np.empty((rank, rank))
+    out = np.empty((rank, n))
     left, right = block(bases, 0, 0, rank, mid), block(bases, 0, mid, rank, n - mid)
     orthonormalise(left, block(low, 0, 0, rank, rank))
     orthonormalise(right, block(high, 0, 0, rank, rank))

@@ -66,10 +66,8 @@ class Inverse:
     def __init__(self, matrix: Matrix, diagonal: Floats) -> None:
         self._matrix, self._diagonal, self._steps = matrix, diagonal, list[_Step]()
         self.sign, self.logdet = 1.0, 0.0
-        (leaves, above), below = (
-            blocks_of(matrix.n, matrix.pieces),
-            blocks_of(matrix.n, matrix.below)[1],
-        )
+        leaves, above = blocks_of(matrix.n, matrix.pieces)
+        below = blocks_of(matrix.n, matrix.below)[1]
 
         def solved(start: int, stop: int, z: Floats) -> Floats:
             """Factorize a node, and return its inverse times z."""
@@ -78,12 +76,10 @@ class Inverse:
                     start, stop, self._lu(leaves[start, stop] + np.diag(diagonal[start:stop]))
                 )
             else:
-                mid, w, upper, lower = (
-                    (stop - start) // 2,
-                    z.shape[1],
-                    above[start, stop],
-                    below[start, stop],
-                )
+                mid = (stop - start) // 2
+                w = z.shape[1]
+                upper = above[start, stop]
+                lower = below[start, stop]
                 low = solved(start, start + mid, np.hstack([z[:mid], upper[:mid]]))
                 high = solved(start + mid, stop, np.hstack([z[mid:], lower[mid:]]))
                 z, r, s = np.vstack([low[:, :w], high[:, :w]]), upper.shape[1], lower.shape[1]

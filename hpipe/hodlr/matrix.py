@@ -90,10 +90,8 @@ def span_of(n: int, key: Key) -> slice:
 
 def depth_for(n: int) -> int:
     """Return the depth of the subtrees: up to eight tasks, or more if that keeps each in cache."""
-    worthwhile, cached = (
-        (n // (2 * _SUBTREE_POINTS)).bit_length(),
-        (n // _CACHED_POINTS).bit_length(),
-    )
+    worthwhile = (n // (2 * _SUBTREE_POINTS)).bit_length()
+    cached = (n // _CACHED_POINTS).bit_length()
     return max(min(worthwhile, 3), min(cached, 6))
 
 

@@ -142,10 +142,8 @@ def add_product(out: Floats, piece: Piece, below: Piece, x: Floats, spare: Float
     """Add the piece times x. `below` is the same piece of the matrix's transpose."""
     c = x.shape[1]
     for index in range(len(piece.nodes)):
-        start, size = (
-            piece.nodes[index, START],
-            piece.nodes[index, STOP] - piece.nodes[index, START],
-        )
+        start = piece.nodes[index, START]
+        size = piece.nodes[index, STOP] - piece.nodes[index, START]
         if piece.nodes[index, RANK] < 0:
             product(
                 block(out, start, 0, size, c),
@@ -157,10 +155,8 @@ def add_product(out: Floats, piece: Piece, below: Piece, x: Floats, spare: Float
             continue
         for side in range(2):
             nodes, bases = (below.nodes, below.bases) if side else (piece.nodes, piece.bases)
-            uv, weights = (
-                halves(bases, nodes, index, nodes[index, OFFSET], nodes[index, RANK]),
-                block(spare, 0, 0, nodes[index, RANK], c),
-            )
+            uv = halves(bases, nodes, index, nodes[index, OFFSET], nodes[index, RANK])
+            weights = block(spare, 0, 0, nodes[index, RANK], c)
             cross_product(
                 weights, 0.0, 1.0, uv[1 - side], halves(x, nodes, index, 0 * c, c)[1 - side]
             )

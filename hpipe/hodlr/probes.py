@@ -127,11 +127,9 @@ def probe(
     state: Ints,
 ) -> None:
     """Fill `worst` with the largest residual that each point is seen to have."""
-    n, few, many = (
-        len(worst),
-        np.empty(_RANDOM + _PARTNERS, dtype=np.int64),
-        np.empty(_RUN, dtype=np.int64),
-    )
+    n = len(worst)
+    few = np.empty(_RANDOM + _PARTNERS, dtype=np.int64)
+    many = np.empty(_RUN, dtype=np.int64)
     for i in range(n):
         worst[i] = 0.0
     start = 0

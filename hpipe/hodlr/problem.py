@@ -78,10 +78,8 @@ class HodlrProblem:
         )
         means, explained = np.zeros((m, self.data.columns.shape[1])), np.zeros(m)
         if m > 64 and projected_rank(source) < _JOINT_RANK:
-            noise, columns = (
-                np.r_[np.full(m, np.inf), self.data.noise[seen]],
-                np.vstack([means, self.data.columns[seen]]),
-            )
+            noise = np.r_[np.full(m, np.inf), self.data.noise[seen]]
+            columns = np.vstack([means, self.data.columns[seen]])
             means[order[order < m]], explained[order[order < m]] = condition(
                 matrix_of(source), noise[order], columns[order]
             )

@@ -49,11 +49,9 @@ def factorize_piece(factor: Factored, diagonal: Floats, spare: Floats) -> float:
     """
     logdet, nodes = 0.0, factor.nodes
     for index in range(len(nodes)):
-        start, size, rank = (
-            nodes[index, START],
-            nodes[index, STOP] - nodes[index, START],
-            nodes[index, RANK],
-        )
+        start = nodes[index, START]
+        size = nodes[index, STOP] - nodes[index, START]
+        rank = nodes[index, RANK]
         if rank < 0:
             core = block(factor.leaves, start, 0, size, size)
             for i in range(size):
@@ -96,11 +94,9 @@ def _couple(core: Floats, factor: Factored, index: int, spare: Floats) -> None:
 @compiled
 def _apply_node(factor: Factored, index: int, form: int, x: Floats, spare: Floats) -> None:
     nodes, c = factor.nodes, x.shape[1]
-    start, size, rank = (
-        nodes[index, START],
-        nodes[index, STOP] - nodes[index, START],
-        nodes[index, RANK],
-    )
+    start = nodes[index, START]
+    size = nodes[index, STOP] - nodes[index, START]
+    rank = nodes[index, RANK]
     if rank < 0:
         _apply_triangle(
             block(factor.leaves, start, 0, size, size),
@@ -109,10 +105,8 @@ def _apply_node(factor: Factored, index: int, form: int, x: Floats, spare: Float
             matrix(spare, 0, size, c),
         )
         return
-    (p, q), (low, high) = (
-        halves(factor.bases, nodes, index, nodes[index, OFFSET], rank),
-        halves(x, nodes, index, 0 * c, c),
-    )
+    p, q = halves(factor.bases, nodes, index, nodes[index, OFFSET], rank)
+    low, high = halves(x, nodes, index, 0 * c, c)
     work = matrix(spare, 0, 3 * rank, c)
     before, after = block(work, 0, 0, rank, c), block(work, rank, 0, rank, c)
     cross_product(before, 0.0, 1.0, q, high)

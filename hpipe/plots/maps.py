@@ -103,10 +103,8 @@ def _colours(layers: list[Layer]) -> dict[str, Any]:
     role, made, seen = layers[0].role, span(False, 0.2), span(True, 0.2)
     low, middle, high = made or seen or [0.0, 0.5, 1.0]
     if made and seen:  # what is predicted far from the data should not wash out the rest
-        low, high = (
-            min(max(low, seen[0]), span(True, 2)[0]),
-            max(min(high, seen[2]), span(True, 2)[2]),
-        )
+        low = min(max(low, seen[0]), span(True, 2)[0])
+        high = max(min(high, seen[2]), span(True, 2)[2])
     if role == "chance":
         return {"cmap": "Blues", "norm": Normalize(0, 1)}
     if role == "parameter":

@@ -22,10 +22,8 @@ def tree(obs: Observations) -> Figure:
     """
     store = store_of(obs)
     manifest, geometry = store.manifest, store.manifest.header.geometry
-    tables, step = (
-        [np.pad(store.part(SAMPLE).read().tree.points, [(0, 0), (0, 2)], constant_values=-1)],
-        1 + manifest.n_sites // _MOST_SITES,
-    )
+    tables = [np.pad(store.part(SAMPLE).read().tree.points, [(0, 0), (0, 2)], constant_values=-1)]
+    step = 1 + manifest.n_sites // _MOST_SITES
     for index in np.flatnonzero(manifest.outline.nodes["depth"] < _LEVELS):
         part = store.part(int(index)).read()
         nodes, own = part.tree.nodes, slice(part.tree.n_borrowed, None)

@@ -43,10 +43,8 @@ def point_predictor(
     require_one_kind(store, "point_predictor", "Use krige.")
     if method not in _NAMES:
         raise ModelError(f"Unknown method {method!r}. {choices(method, _NAMES)}")
-    manifest, limit = (
-        store.manifest,
-        _usual_tol(model) if tol is None else positive("tol", tol),
-    )
+    manifest = store.manifest
+    limit = _usual_tol(model) if tol is None else positive("tol", tol)
     if len(manifest.groups[0]) != manifest.n_replicates:
         raise DataError(
             "The replicates have different gaps, and a predictor holds one set of sites. Prepare "

@@ -29,11 +29,9 @@ def stored_leaves(inputs: Inputs, store: Store) -> tuple[Frame, Leaves]:
     manifest, header, model = store.manifest, store.manifest.header, inputs.model
     if solver_of(manifest).tolerance and manifest.n_sites > MOST_EXACT_SITES:
         raise ModelError('A HODLR store has no tree to keep. Prepare with method="balanced".')
-    one, design, parts = (
-        Pass(model, manifest.groups[0], TreeSolver()),
-        design_for(model, header),
-        range(len(manifest.splits)),
-    )
+    one = Pass(model, manifest.groups[0], TreeSolver())
+    design = design_for(model, header)
+    parts = range(len(manifest.splits))
     r, axes = len(one.replicates), inputs.axes
     c = r + design.width
     trees = [_with_halos(pose(store.part(part), one).on_tree) for part in parts]

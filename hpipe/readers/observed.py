@@ -18,10 +18,7 @@ from hpipe.readers.conventions.classes import classes_in, holds_classes, indicat
 from hpipe.readers.conventions.labels import as_label, labels_of, with_plain_types
 from hpipe.readers.conventions.measures import as_numbers, in_measure, measure_of, mended_dates
 from hpipe.readers.conventions.selection import select
-from hpipe.readers.coordinates import (
-    named,
-    usual_coordinates,
-)
+from hpipe.readers.coordinates import named, usual_coordinates
 from hpipe.readers.files import as_dataset, is_paths
 from hpipe.readers.footprints import CELL, cell_diameters
 from hpipe.readers.long_tables import widened

@@ -37,10 +37,8 @@ def with_known(
         instruments = tuple(order or classes_in(name, dataset[name].variable))
         _check_instruments(instruments, columns)
         if len(instruments) > 1:
-            kinds, known[INSTRUMENT] = (
-                Kinds(instruments=instruments),
-                places_in(dataset[name].variable, instruments),
-            )
+            kinds = Kinds(instruments=instruments)
+            known[INSTRUMENT] = places_in(dataset[name].variable, instruments)
     if len(columns) > 1:
         units = order or {
             name: str(dataset[own].attrs.get("units", "")) for name, own in columns.items()

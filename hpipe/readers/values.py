@@ -8,14 +8,7 @@ from typing import Any
 import xarray as xr
 
 from hpipe.errors import DataError, choices
-from hpipe.readers.coordinates import (
-    FLAT,
-    GLOBE,
-    is_time,
-    named,
-    pair_among,
-    plays,
-)
+from hpipe.readers.coordinates import FLAT, GLOBE, is_time, named, pair_among, plays
 from hpipe.readers.variables import check_names, spread
 
 

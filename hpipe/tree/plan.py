@@ -190,11 +190,9 @@ class Planner:
         rule, layers = self._rule(self.method), nominees.origins[:, 1 + LAYER].copy()
         room = rule.layers * (4 * rule.cap + 8)
         places, reach = np.empty((room, cell.shape[1])), np.empty(room)
-        marks, cut, counts = (
-            np.empty((room, 3), np.int64),
-            self._cut(part, cell),
-            self._counts(part),
-        )
+        marks = np.empty((room, 3), np.int64)
+        cut = self._cut(part, cell)
+        counts = self._counts(part)
         end = separate_nominees(
             nominees.places, nominees.lengths, layers, cut, counts, rule, places, reach, marks
         )

@@ -8,11 +8,7 @@ from typing import Any
 import hpipe
 from hpipe.cli import analyses, fits, steps
 from hpipe.cli.models import candidate, model_to_fit
-from hpipe.cli.options import (
-    computing_for,
-    held_out_by,
-    pairs,
-)
+from hpipe.cli.options import computing_for, held_out_by, pairs
 from hpipe.errors import HpipeError
 from hpipe.model.model import Model
 from hpipe.pipeline.observations import store_of
@@ -61,10 +57,8 @@ def validate(options: Namespace) -> None:
 
 
 def sweep(options: Namespace) -> None:
-    obs, models = (
-        hpipe.open(options.store),
-        [Model.load(path) for path in [options.model, *options.more]],
-    )
+    obs = hpipe.open(options.store)
+    models = [Model.load(path) for path in [options.model, *options.more]]
     over = pairs(options.over, "--over", "range=0.1:2:20")
     if over and options.more:
         raise HpipeError("--over varies one model. Give one model file, or leave it out.")

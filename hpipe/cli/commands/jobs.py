@@ -5,9 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from hpipe.cli import steps
-from hpipe.cli.options import (
-    computing_for,
-)
+from hpipe.cli.options import computing_for
 
 
 def demo(options: Namespace) -> None:

@@ -7,11 +7,7 @@ from typing import Any
 
 import hpipe
 from hpipe.cli import steps
-from hpipe.cli.options import (
-    computing_for,
-    kriging_of,
-    targets_of,
-)
+from hpipe.cli.options import computing_for, kriging_of, targets_of
 from hpipe.errors import HpipeError
 from hpipe.model.model import Model
 from hpipe.store.place import Place

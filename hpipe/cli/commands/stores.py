@@ -5,10 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 import hpipe
-from hpipe.cli.options import (
-    computing_for,
-    reading_of,
-)
+from hpipe.cli.options import computing_for, reading_of
 from hpipe.pipeline import memory
 from hpipe.pipeline.observations import store_of
 

@@ -46,11 +46,9 @@ def paired_covariance(
     model: Model, geometry: Geometry, scales: tuple[float, ...], derivatives: bool
 ) -> Covariance:
     """Return the engine's kernel, for scaled points whose last coordinate is their kind."""
-    kinds, alone, nuggets = (
-        geometry.kinds,
-        model._alone(geometry),
-        Nuggets.of(model, geometry.kinds),
-    )
+    kinds = geometry.kinds
+    alone = model._alone(geometry)
+    nuggets = Nuggets.of(model, geometry.kinds)
     whole = alone + _SamePlace(1.0, 1.0) if nuggets.are_tied else alone
     plain = covariance_of(whole, geometry, np.zeros(geometry.dimensions), derivatives=derivatives)
     forms, (variable, footprint, shared) = plain.forms.copy(), kinds.each
@@ -65,10 +63,8 @@ def paired_covariance(
     if nuggets.are_tied:
         between[-1] = (nuggets.tied / units)[np.ix_(variable, variable)] * np.outer(shared, shared)
 
-    tables, pairs = (
-        list(plain.tables),
-        np.zeros(between.shape, dtype=np.int64) + plain.pairs[..., None],
-    )
+    tables = list(plain.tables)
+    pairs = np.zeros(between.shape, dtype=np.int64) + plain.pairs[..., None]
     for term, its, one in zip(terms, alone.terms, firsts.tolist(), strict=False):
         for place, factor in enumerate(its._factors):
             is_spread = kinds.footprints and spans_discs(factor, geometry)

@@ -81,10 +81,8 @@ def _tile(width: int) -> Any:
                             _add_product(builder, builder.load(total), factor, vector), total
                         )
 
-            kept, scales = (
-                builder.fcmp_ordered("!=", keep, DOUBLE(0)),
-                emit_repeat(builder, scale, NATIVE),
-            )
+            kept = builder.fcmp_ordered("!=", keep, DOUBLE(0))
+            scales = emit_repeat(builder, scale, NATIVE)
             for row, real, totals in zip(rows, inside, sums, strict=True):
                 with builder.if_then(real, likely=True):
                     addresses = out.vectors(row, first, width)

@@ -142,10 +142,8 @@ def _leave_out(
 
 
 def _add_whole_groups(collector: Collector, store: Store, model: Model, only: int | None) -> None:
-    count, tiles = (
-        len(store.manifest.header.levels),
-        tiles_of_parts(store, collector.tiling, given=True),
-    )
+    count = len(store.manifest.header.levels)
+    tiles = tiles_of_parts(store, collector.tiling, given=True)
     mean = condition(collector.graph, store, model, count).solution
     meeting = {bucket: tiles[bucket] for bucket in store.manifest.outline.buckets}
     for group in range(count) if only is None else [only]:

@@ -146,10 +146,8 @@ def _within(
         a, b = (np.flatnonzero(groups == group) for group in pair)
         _, i, j = np.intersect1d(hash_rows(points[a]), hash_rows(points[b]), return_indices=True)
         a, b, groups = a[i], b[j], np.repeat([0, 1], len(i))
-        points, values = (
-            points[np.tile(a, 2)],
-            np.vstack([values[a] + values[b], values[a] - values[b]]),
-        )
+        points = points[np.tile(a, 2)]
+        values = np.vstack([values[a] + values[b], values[a] - values[b]])
     sums, labels = np.zeros((3, count, count, len(edges))), np.zeros(len(points), dtype=int)
     for label, rows in enumerate(compact_blocks(points, np.arange(len(points)), _BLOCK)):
         labels[rows] = label

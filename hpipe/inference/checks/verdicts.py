@@ -58,10 +58,8 @@ def verdicts(
 def _verdicts(*arrays: Any, model: Model, level: float) -> Floats:
     table = np.array(np.broadcast_arrays(*arrays), dtype=float)
     shape, table = table.shape[1:], table.reshape(len(arrays), -1)
-    found, seen = (
-        np.full((table.shape[1], len(NAMES)), np.nan),
-        np.flatnonzero(~np.isnan(table).any(axis=0)),
-    )
+    found = np.full((table.shape[1], len(NAMES)), np.nan)
+    seen = np.flatnonzero(~np.isnan(table).any(axis=0))
     for first in range(0, len(seen), _BATCH):
         mean, sd, y, size = table[:, rows := seen[first : first + _BATCH]]
         for fault, bad in (

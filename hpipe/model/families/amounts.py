@@ -143,10 +143,8 @@ def _window(peak: Floats, narrow: float, sharp: float, depth: int = 9) -> tuple[
     √(peak/sharp). Such a sum loses nothing by skipping terms, so its length is bounded.
     """
     sd = np.sqrt(peak / narrow)
-    low, high = (
-        np.maximum(np.floor(peak - depth * sd - 2), 1.0),
-        peak + (depth + 1) * sd + depth + 3,
-    )
+    low = np.maximum(np.floor(peak - depth * sd - 2), 1.0)
+    high = peak + (depth + 1) * sd + depth + 3
     stride = np.where(low > 1, np.maximum(np.floor(np.sqrt(peak / sharp) / 1.25), 1.0), 1.0)
     count = math.ceil(((high - low) / stride).max()) + 1
     return low[:, None] + stride[:, None] * np.arange(count), stride

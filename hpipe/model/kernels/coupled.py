@@ -71,10 +71,8 @@ class Coregional(Kernel):
 
     def _times(self, other: Kernel) -> Self:
         """Return its product with a kernel of one variable."""
-        found, product = (
-            copy.copy(self),
-            self.kernel * other if isinstance(other, Term | Product) else other,
-        )
+        found = copy.copy(self)
+        product = self.kernel * other if isinstance(other, Term | Product) else other
         found.kernel = Coregional(product).kernel
         return found
 

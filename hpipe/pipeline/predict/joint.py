@@ -100,10 +100,8 @@ def _bare(model: Model, targets: Sites, census: Census, sample: Floats) -> dict[
     box, columns = tuple(map(tuple, census.box.tolist())), len(targets.columns) + 1
     scales, covariates = usual_scales(targets.geometry, sample), tuple(targets.covariates)
     header = Header(targets.geometry, box, scales, covariates, (0.0,) * columns, (1.0,) * columns)
-    header, terms = (
-        dataclasses.replace(header, tags=tuple(targets.tags)),
-        cast(Any, model.kernel.terms),
-    )
+    header = dataclasses.replace(header, tags=tuple(targets.tags))
+    terms = cast(Any, model.kernel.terms)
     if targets.geometry.kinds.variables:
         spreads = np.sqrt(np.diag(sum(term._between(targets.geometry) for term in terms)))
         header = dataclasses.replace(

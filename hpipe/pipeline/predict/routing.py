@@ -141,10 +141,8 @@ def _estimate_counts(grid: Sites, axes: list[Floats], router: Router) -> dict[in
     box = router.shape.box_around(box_of(grid.geometry.embed(_product(extremes))))
     box += 1e-12 * np.abs(box).max(axis=0) * [[-1], [1]]
     coarse = _product([axis[:: math.ceil(len(axis) / 2000 ** (1 / len(axes)))] for axis in axes])
-    counts, weight = (
-        router.count(grid.geometry.embed(coarse)),
-        math.prod(map(len, axes)) / len(coarse),
-    )
+    counts = router.count(grid.geometry.embed(coarse))
+    weight = math.prod(map(len, axes)) / len(coarse)
     return {
         bucket: weight * counts.get(bucket, 0.0) for bucket in router.outline.buckets_meeting(box)
     }

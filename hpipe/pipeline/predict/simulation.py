@@ -41,11 +41,7 @@ from hpipe.pipeline.predict.results import (
 )
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.solvers.conditioning import condition, solver_of
-from hpipe.pipeline.solvers.problems import (
-    Pass,
-    covariates_of,
-    design_for,
-)
+from hpipe.pipeline.solvers.problems import Pass, covariates_of, design_for
 from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.pipeline.solvers.walk import Walk
 from hpipe.readers.sites import Sites

@@ -210,10 +210,8 @@ class Builder:
     def _write(self, name: int | str, planned: Planned, counts: Ints, table: Floats) -> Written:
         points = self.header.shape.embedded(planned.tree.points)
         points[counts > 0] = table[(np.cumsum(counts) - counts)[counts > 0], : self._d]
-        tree, landmarks = (
-            planned.tree._replace(points=points),
-            landmark_kinds(self.header, planned, counts),
-        )
+        tree = planned.tree._replace(points=points)
+        landmarks = landmark_kinds(self.header, planned, counts)
         part = Part(tree, counts, table[:, self._d + 1 :], landmarks)
         if len(np.unique(part.kinds(self.header))) <= 1:
             mark_twins(tree, counts > 0)

@@ -60,10 +60,8 @@ def learn_shape(header: Header, stream: Stream, census: Census, sample: Floats) 
 
 def _comparable(header: Header, stream: Stream, census: Census) -> tuple[Stream, Census]:
     """Return the commonest variable or instrument alone, for one trial or one unit of exposure."""
-    group, moments = (
-        int(census.levels[:, 0].argmax()) if header.levels else 0,
-        census.moments.copy(),
-    )
+    group = int(census.levels[:, 0].argmax()) if header.levels else 0
+    moments = census.moments.copy()
     if header.levels:
         moments[-1] = census.levels[group]
         census = dataclasses.replace(

@@ -12,9 +12,7 @@ from hpipe import __version__
 from hpipe.arrays import Floats
 from hpipe.errors import DataError, StoreError
 from hpipe.model.model import Model
-from hpipe.pipeline.blocks import (
-    Stream,
-)
+from hpipe.pipeline.blocks import Stream
 from hpipe.pipeline.keys import digest_of, labels_key
 from hpipe.pipeline.observations import Observations
 from hpipe.pipeline.prepare import version1

@@ -140,10 +140,8 @@ class Posed:
 
     def own_sites(self) -> tuple[Ints, Sums]:
         """Return the part's own observed points, and the sums of all but their covariance."""
-        first, shape = (
-            self.part.tree.n_borrowed,
-            (self.regressors.shape[1] + 1, self.table.shape[1]),
-        )
+        first = self.part.tree.n_borrowed
+        shape = (self.regressors.shape[1] + 1, self.table.shape[1])
         points = first + np.flatnonzero(np.isfinite(self.data.noise[first:]))
         return points, self.sums(np.zeros(shape), 0.0)
 

@@ -134,10 +134,8 @@ class _Solver:
         norm = max(matrix.rows_times(np.broadcast_to(1.0, (n, 1)), tile).max(), self.known.matrix)
         while True:
             inside = matrix.nearest(tile, count)
-            x, outside = (
-                self._solve(inside, len(tile)),
-                np.setdiff1d(matrix.reached(inside), inside),
-            )
+            x = self._solve(inside, len(tile))
+            outside = np.setdiff1d(matrix.reached(inside), inside)
             work += len(inside) * (
                 len(inside) ** 2 / 3 + (len(inside) + len(outside)) * 2 * len(tile)
             )

@@ -100,10 +100,8 @@ def detail_of(
         rates = rates_of(model, plain, flat.space.parameters.geometry, pilot)
     except (DataError, NumericalError):
         return None
-    lattice, carries = (
-        residuals.cells.lattice,
-        _carriers(model, residuals.cells.level - finer, wide),
-    )
+    lattice = residuals.cells.lattice
+    carries = _carriers(model, residuals.cells.level - finer, wide)
 
     def worth(detail: Detail) -> float:
         fielded = Fielded(whole.evaluator, model, lattice, detail.coefficients)
