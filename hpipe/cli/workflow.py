@@ -170,7 +170,7 @@ def _steps(
         if step in document and step not in listed:
             raise HpipeError(
                 f"[{step}] has options, but {step!r} is not among the steps. Add it, or remove the "
-                f"table."
+                "table."
             )
     for step in listed:
         _check_options(step, tables[step])

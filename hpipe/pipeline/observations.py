@@ -109,8 +109,7 @@ def store_of(obs: object) -> Store:
     if not isinstance(obs, Observations):
         raise DataError(
             f"Expected Observations, not {type(obs).__name__}. Pass the data through "
-            f"hpipe.prepare, "
-            "or a store's path through hpipe.open."
+            "hpipe.prepare, or a store's path through hpipe.open."
         )
     return obs._store
 

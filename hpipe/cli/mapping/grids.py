@@ -53,11 +53,8 @@ def targets_for_map(store: Store, step: float | None, suffix: str) -> tuple[dict
     spans = further | {axis: _span(places[axis], step) for axis in reversed(flat)}
     if geometry.sphere:
         lon, lat = spans[flat[0]], spans[flat[1]]
-        lon[1], lat[0], lat[1] = (
-            min(lon[1], lon[0] + 360),
-            max(lat[0], -90.0),
-            min(lat[1], 90 + step / 2),
-        )
+        lon[1] = min(lon[1], lon[0] + 360)
+        lat[:2] = max(lat[0], -90.0), min(lat[1], 90 + step / 2)
     unit = "°" if geometry.sphere else f" {geometry.measure(flat[0])}".rstrip()
     unit = " day" + "s" * (step != 1) if unit.endswith(DATES) else unit
     reason = (

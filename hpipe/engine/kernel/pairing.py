@@ -119,6 +119,5 @@ def by_variables(
     found = members @ sums[: len(sums) - tied] @ members.T
     found[:, 0] += np.eye(len(units)) * jitter_share(geometry) * by_jitter / len(units)
     found[:, 0] /= units
-    return list(found), (members * shared) @ sums[-1, 0] @ (
-        members * shared
-    ).T / units if tied else None
+    sharing = members * shared
+    return list(found), sharing @ sums[-1, 0] @ sharing.T / units if tied else None

@@ -98,7 +98,7 @@ def _like(predicted: xr.Dataset, values: Any) -> xr.Variable:
     except ValueError:
         raise DataError(
             f"The observed values do not match the predictions, {dict(mean.sizes)}. Give the same "
-            f"sites."
+            "sites."
         ) from None
 
 

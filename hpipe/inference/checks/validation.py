@@ -173,11 +173,8 @@ def _add_fold(
         groups = by_head(walk, tiles)
         givens = walk.posteriors(reports, groups)
         for buckets in groups.values():
-            arguments = (
-                solution,
-                collector.tiling,
-                {one: _cell_of(outline, one) for one in buckets},
-            )
+            cells = {one: _cell_of(outline, one) for one in buckets}
+            arguments = (solution, collector.tiling, cells)
             task = visit_buckets(walk, "hold-out", buckets, _hold_out, reports, givens, *arguments)
             collector.add(task, sorted({tile for one in buckets for tile in tiles[one]}))
 

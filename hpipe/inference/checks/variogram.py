@@ -206,9 +206,8 @@ def model_curves(
     for axis, name in enumerate(names, start=2 * geometry.sphere):
         steps = np.outer([0, *lags], np.eye(geometry.dimensions)[axis] * header.scales)
         places = header.origin + steps
-        covariance = block_of(model._levels.kernel, geometry, places[:1], places, (first, second))[
-            0
-        ]
+        kernel = model._levels.kernel
+        (covariance,) = block_of(kernel, geometry, places[:1], places, (first, second))
         curves[f"model along {name}"] = tied[first] @ tied[second] + covariance[0] - covariance[1:]
     one = next(iter(curves.values()))
     agree = all(np.allclose(one, other, atol=0) for other in curves.values())

@@ -103,16 +103,8 @@ def average(
         arguments = _arguments(store.manifest.outline, batch, members)
         for walk, reports in conditioned.passes:
             root = walk.numbered(first).up("average", _total, arguments, reports)[0]
-            tasks.append(
-                graph.add(
-                    "finish",
-                    (len(tasks),),
-                    _finish,
-                    root,
-                    conditioned.solution,
-                    offsets[order[batch]],
-                )
-            )
+            last = (root, conditioned.solution, offsets[order[batch]])
+            tasks.append(graph.add("finish", (len(tasks),), _finish, *last))
             places.append((np.array(walk.one.replicates)[:, None], order[batch]))
     values = np.full((2, source.manifest.n_replicates, found.results.size), np.nan)
     for (replicates, numbers), result in zip(places, graph.compute(tasks, "average"), strict=True):

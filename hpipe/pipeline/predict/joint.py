@@ -61,12 +61,8 @@ def joint_store(
     place = Place(None)
     with new_generation(place) as scratch:
         entries = base | build_parts(scratch, base["header"], method, census, sample, stream)
-        return finish(
-            place,
-            Manifest(
-                **{name: one for name, one in entries.items() if name not in ("outline", "version")}
-            ),
-        )
+        kept = {name: one for name, one in entries.items() if name not in ("outline", "version")}
+        return finish(place, Manifest(**kept))
 
 
 def _has_no_plan(known: Manifest | None) -> bool:

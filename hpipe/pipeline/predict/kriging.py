@@ -160,8 +160,7 @@ def warn_of_gaps(model: Model, store: Store) -> None:
         if independent_directions(table.T @ table).shape[1] < table.shape[1]:
             warnings.warn(
                 "The sites lie on one line or plane, so the linear mean has no slope across it, "
-                "and "
-                'the sd away from it is too small. Use mean="constant" to krige there.',
+                'and the sd away from it is too small. Use mean="constant" to krige there.',
                 HpipeWarning,
                 stacklevel=3,
             )
@@ -228,8 +227,7 @@ def krige_points(
     missed = design.regressors(points, covariates, local.groups) - means[:, : design.width]
     variances = factors**2 * variances + ((missed @ solution.factor) ** 2).sum(axis=1)
     values = np.empty((2, len(at.one.replicates), len(points)))
-    values[0] = (
-        means[:, design.width :] + design.offsets_of(local.groups)
-    ).T + missed @ solution.coefficients
+    kriged = means[:, design.width :] + design.offsets_of(local.groups)
+    values[0] = kriged.T + missed @ solution.coefficients
     values[1] = np.sqrt(variances + local.noise if noise else variances)
     return values

@@ -98,11 +98,7 @@ class Builder:
             self.scratch.get_rows(f"blocks/{block}", self._width, *span)
             for block, *span in spans.tolist()
         ]
-        table = in_order(
-            np.vstack(pieces or [np.empty((0, self._width))]),
-            self._d,
-            self._keys,
-        )
+        table = in_order(np.vstack(pieces or [np.empty((0, self._width))]), self._d, self._keys)
         starts = starts_of(table[:, self._keys])
         counts = np.diff(starts, append=len(table))
         points = table[starts, : self._d]
@@ -117,9 +113,8 @@ class Builder:
         chosen = table[rows_of(starts[nominees], counts[nominees])]
         self.scratch.put(f"nominees{bucket}", np.repeat(nominees, counts[nominees]), chosen)
         self.scratch.put(f"survey{bucket}", survey.box, *survey.nominees, facts=[*survey.near])
-        limits = np.array(sampled_below, np.uint64)[
-            self.header.groups_of(table[starts, self._d + 1 :])
-        ]
+        groups = self.header.groups_of(table[starts, self._d + 1 :])
+        limits = np.array(sampled_below, np.uint64)[groups]
         sampled = np.flatnonzero(ranks(points, np.array(self.header.box)) <= limits)
         sample = table[rows_of(starts[sampled], np.minimum(counts[sampled], _SAMPLED_REPEATS))]
         found = Sorted(sample, len(table), self._conflict(table, starts), shared)

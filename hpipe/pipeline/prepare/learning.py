@@ -78,9 +78,8 @@ def _comparable(header: Header, stream: Stream, census: Census) -> tuple[Stream,
 def _of_group(block: Block, header: Header, group: int) -> Block:
     own = header.groups_of(block.rows) == group
     rows = block.rows[own]
-    rows[:, header.first_value :] /= (header.tagged(rows, TRIALS) * header.tagged(rows, EXPOSURE))[
-        :, None
-    ]
+    sizes = header.tagged(rows, TRIALS) * header.tagged(rows, EXPOSURE)
+    rows[:, header.first_value :] /= sizes[:, None]
     return Block(block.points[own], block.longitudes[own], rows, {})
 
 

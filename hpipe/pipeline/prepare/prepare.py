@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from hpipe import __version__
@@ -26,6 +27,7 @@ from hpipe.pipeline.reuse import read_paths
 from hpipe.pipeline.warming import AHEAD_SITES, compile_ahead
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.sentinels import codes_of
+from hpipe.readers.sites import Sites
 from hpipe.readers.sources import read_sources
 from hpipe.store.manifest import Header, Manifest, header_from
 from hpipe.store.overlap import check_apart
@@ -121,7 +123,44 @@ def prepare(
         instrument=instrument,
         footprint=footprint,
     )
-    naming = naming_of(sites)
+    _check_replicates(sites, bool(anomalies))
+    if mark and mark["version"] == 1 and not overwrite:
+        sites = version1.with_stored_rounding(sites, open_store(place))
+    if sites.size > AHEAD_SITES:
+        compile_ahead()
+    sites, stream, census = counted(sites, codes, bool(anomalies))
+    chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
+    check_kinds(sites.geometry.kinds, chosen, census)
+    (sample,) = left_behind(place, _sample_name(census)) or [take_sample(stream, census)]
+    header = header_for(sites, census, sample, scales, codes)
+    job = _Job(sites, stream, census, sample, header, chosen, bool(anomalies))
+
+    if mark and mark.get("fingerprint") == job.fingerprint and not overwrite:
+        there = open_store(place)  # with no lock, so that it may be read-only
+        if there.manifest.fingerprint == job.fingerprint:
+            return Observations(tidied(there))
+    with locked(place) as check:
+        if (mark := existing(place)) and not overwrite:
+            if mark.get("fingerprint") == job.fingerprint:
+                return Observations(open_store(place))
+            if mark["version"] == 1 and crs is None and not isinstance(scales, Model):
+                usual = version1.usual_scales(sites.geometry, sample)
+                used, old = usual if scales is None else header.scales, open_store(place)
+                if version1.holds(old, sites, census, used, method, job.anomalies):
+                    header = dataclasses.replace(header, scales=used, planning=None)
+                    manifest = dataclasses.replace(old.manifest, header=header)
+                    return Observations(Store(place, manifest))
+            raise StoreError(
+                f"The store {place} already exists, with other data or options. Choose another "
+                "path, or replace it with overwrite=True (--overwrite)."
+            )
+        learns = scales is None and isinstance(chosen, methods.Separators)
+        with contextlib.suppress(Spoilt):  # what an earlier run left is damaged, and is now gone
+            return Observations(job.write(place, learns, check))
+        return Observations(job.write(place, learns, check))
+
+
+def _check_replicates(sites: Sites, anomalies: bool) -> None:
     if anomalies and sites.n_replicates < 2:
         raise DataError(
             "Anomalies need at least two replicates. Name their dimension with replicates."
@@ -132,81 +171,61 @@ def prepare(
             f"{methods.MOST_REPLICATES:,}. Prepare them in several stores, whose log-likelihoods "
             "add up."
         )
-    if mark and mark["version"] == 1 and not overwrite:
-        sites = version1.with_stored_rounding(sites, open_store(place))
-    if sites.size > AHEAD_SITES:
-        compile_ahead()
-    sites, stream, census = counted(sites, codes, bool(anomalies))
-    chosen = methods.resolve(method, census.n_sites, sites.geometry.dimensions, sites.n_replicates)
-    check_kinds(sites.geometry.kinds, chosen, census)
-    sample_name = f"sample-{digest_of(census.digest, census.n_sites, __version__)}"
-    (sample,) = left_behind(place, sample_name) or [take_sample(stream, census)]
-    header = header_for(sites, census, sample, scales, codes)
-    data = (census.digest, census.n_sites, sites.error is not None, naming, bool(anomalies))
-    options: tuple[Any, ...] = (
-        header.geometry,
-        header.terms,
-        header.missing,
-        header.scales,
-        header.planning,
-    )
-    options += ((header.tags, header.geometry.kinds),) * bool(header.tags)
-    # The labels also place the gaps, and hold the covariates there.
-    fingerprint = digest_of(repr((data, options)), methods.to_table(chosen), labels_key(sites))
 
-    if mark and mark.get("fingerprint") == fingerprint and not overwrite:
-        store_there = open_store(place)  # with no lock, so that it may be read-only
-        if store_there.manifest.fingerprint == fingerprint:
-            return Observations(tidied(store_there))
-    with locked(place) as check:
-        if (mark := existing(place)) and not overwrite:
-            if mark.get("fingerprint") == fingerprint:
-                return Observations(open_store(place))
-            if mark["version"] == 1 and crs is None and not isinstance(scales, Model):
-                old = open_store(place)
-                usual = version1.usual_scales(sites.geometry, sample)
-                used = usual if scales is None else header.scales
-                if version1.holds(old, sites, census, naming, used, method, bool(anomalies)):
-                    header = dataclasses.replace(header, scales=used, planning=None)
-                    return Observations(
-                        Store(place, dataclasses.replace(old.manifest, header=header))
-                    )
-            raise StoreError(
-                f"The store {place} already exists, with other data or options. Choose another "
-                "path, or replace it with overwrite=True (--overwrite)."
+
+def _sample_name(census: Census) -> str:
+    return f"sample-{digest_of(census.digest, census.n_sites, __version__)}"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """A source that has been counted and sampled, and the options that its store is to have."""
+
+    sites: Sites
+    stream: Stream
+    census: Census
+    sample: Floats
+    header: Header
+    method: methods.Method
+    anomalies: bool
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of the data and the options. The labels also place the gaps."""
+        sites, census, header = self.sites, self.census, self.header
+        has_error = sites.error is not None
+        data = (census.digest, census.n_sites, has_error, naming_of(sites), self.anomalies)
+        options = (header.geometry, header.terms, header.missing, header.scales, header.planning)
+        tagging = [(header.tags, header.geometry.kinds)] if header.tags else []
+        text = repr((data, (*options, *tagging)))
+        return digest_of(text, methods.to_table(self.method), labels_key(sites))
+
+    def write(self, place: Place, learns: bool, check_lock: Callable[[], object]) -> Store:
+        """Write a new generation, or finish the one that an earlier run began."""
+        sites, census = self.sites, self.census
+        with new_generation(place, digest_of(self.fingerprint, __version__)) as scratch:
+            scratch.put(_sample_name(census), self.sample)
+            header = self._with_shape(scratch) if learns else self.header
+            dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
+            write_labels(place, scratch.generation, sites.labels, dates)
+            manifest = Manifest(
+                naming=naming_of(sites),
+                fingerprint=self.fingerprint,
+                n_replicates=sites.n_replicates,
+                groups=groups_of(census),
+                has_error=sites.error is not None,
+                anomalies=self.anomalies,
+                **build_parts(scratch, header, self.method, census, self.sample, self.stream),
             )
-        learns = scales is None and isinstance(chosen, methods.Separators)
+            check_lock()
+            return finish(place, manifest)
 
-        def build() -> Observations:
-            with new_generation(place, digest_of(fingerprint, __version__)) as scratch:
-                scratch.put(sample_name, sample)
-                shaped = _with_shape(scratch, header, stream, census, sample) if learns else header
-                dates = [str(name) for name, one in sites.labels.variables.items() if is_time(one)]
-                write_labels(place, scratch.generation, sites.labels, dates)
-                manifest = Manifest(
-                    naming=naming,
-                    fingerprint=fingerprint,
-                    n_replicates=sites.n_replicates,
-                    groups=groups_of(census),
-                    has_error=sites.error is not None,
-                    anomalies=bool(anomalies),
-                    **build_parts(scratch, shaped, chosen, census, sample, stream),
-                )
-                check()
-                return Observations(finish(place, manifest))
-
-        with contextlib.suppress(Spoilt):  # what an earlier run left is damaged, and is now gone
-            return build()
-        return build()
-
-
-def _with_shape(
-    scratch: Scratch, header: Header, stream: Stream, census: Census, sample: Floats
-) -> Header:
-    """Return the header with the shape that is learnt from the values, by this run or the last."""
-    if "shape" in scratch.names():
-        learnt = header_from(scratch.get("shape")[0]).planning
-        return dataclasses.replace(header, planning=learnt)
-    header = dataclasses.replace(header, planning=learn_shape(header, stream, census, sample))
-    scratch.put("shape", facts=dataclasses.asdict(header))
-    return header
+    def _with_shape(self, scratch: Scratch) -> Header:
+        """Return the header with the shape that the values show, to this run or to the last."""
+        if "shape" in scratch.names():
+            learnt = header_from(scratch.get("shape")[0]).planning
+            return dataclasses.replace(self.header, planning=learnt)
+        learnt = learn_shape(self.header, self.stream, self.census, self.sample)
+        header = dataclasses.replace(self.header, planning=learnt)
+        scratch.put("shape", facts=dataclasses.asdict(header))
+        return header

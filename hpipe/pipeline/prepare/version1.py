@@ -15,9 +15,9 @@ import xarray as xr
 from hpipe.arrays import Floats
 from hpipe.model.geometry import Geometry
 from hpipe.pipeline.prepare.census import Census
+from hpipe.pipeline.prepare.describing import naming_of
 from hpipe.readers.conventions.labels import as_label
 from hpipe.readers.sites import Sites
-from hpipe.store.manifest import Naming
 from hpipe.store.store import Store
 from hpipe.tree import methods
 
@@ -75,13 +75,12 @@ def holds(
     store: Store,
     sites: Sites,
     census: Census,
-    naming: Naming,
     scales: tuple[float, ...],
     method: str | methods.Method,
     anomalies: bool,
 ) -> bool:
     """Return whether the store was made from these sites with these options."""
-    geometry, stored = sites.geometry, store.labels()
+    geometry, naming, stored = sites.geometry, naming_of(sites), store.labels()
     options = [
         repr(census.digest),
         repr(census.n_sites),

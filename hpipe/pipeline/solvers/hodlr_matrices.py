@@ -14,7 +14,7 @@ from hpipe.hodlr.matrix import (
     projected_bytes,
 )
 from hpipe.pipeline.memory import require
-from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.runtime.graph import Graph, Where, one_blas_thread
 
 
 def require_room(source: Source) -> None:
@@ -30,15 +30,8 @@ def build_matrix(source: Source) -> Matrix:
     tasks = [
         graph.add("block", key, compress, shared, key, key[0] == depth) for key in keys_to(depth)
     ]
-    pieces = dict(
-        zip(
-            keys_to(depth),
-            graph.compute(
-                tasks, "compress", where="anywhere" if needs_workers(len(source)) else "threads"
-            ),
-            strict=True,
-        )
-    )
+    where: Where = "anywhere" if needs_workers(len(source)) else "threads"
+    pieces = dict(zip(keys_to(depth), graph.compute(tasks, "compress", where=where), strict=True))
     return Matrix(len(source), pieces, pieces)
 
 

@@ -100,14 +100,11 @@ def _with_response(passes: Passes, mode: Mode, solution: Solution, reml: bool) -
         graph, place, tasks = Graph(), Place(None), []
         climbs, fitted = _climb(graph, passes, mode, solution, reml, factorize)
         for walk, reports in climbs:
-            tasks += walk.results(
-                walk.down("respond", reports, _respond, fitted, place, combine=added, revisit=True)[
-                    0
-                ]
-            )
-        lengths.append(
-            math.sqrt(sum(one.result for one in graph.compute(tasks, where=passes.where)))
-        )
+            how = (_respond, fitted, place)
+            visits, _ = walk.down("respond", reports, *how, combine=added, revisit=True)
+            tasks += walk.results(visits)
+        changes = graph.compute(tasks, where=passes.where)
+        lengths.append(math.sqrt(sum(one.result for one in changes)))
         mode = dataclasses.replace(mode, place=place)
         if has_settled(lengths, 10 * tolerance_for(passes), passes.each[0][1].model):
             return mode
