@@ -100,7 +100,8 @@ def in_waves(
     results: list[Any] = []
     together, workers = math.ceil(count / _MOST_TASKS), max(worker_count(), 2)
     size = together * workers * max(_WAVE // together, min(_WAVE, 16))
-    with progress.bar(f"all of {step}" * (count > size), total=count) as counter:
+    whole, each = (step, "this batch") if count > size else ("", step)
+    with progress.bar(whole, total=count) as counter:
         while wave := tuple(itertools.islice(calls, size)):
             graph = Graph()
             shared = graph.share("shared", first)
@@ -108,7 +109,7 @@ def in_waves(
                 graph.add(step, (i,), _called, shared, wave[i : i + together])
                 for i in range(0, len(wave), together)
             ]
-            results += itertools.chain(*graph.compute(tasks, step, where=where))
+            results += itertools.chain(*graph.compute(tasks, each, where=where))
             counter.update(len(wave))
     return results
 
