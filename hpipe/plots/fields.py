@@ -55,7 +55,7 @@ def curves(rows: list[Row]) -> Figure:
         x, y = main[axis].values[order], main.values[order]
         for layer in row.layers:
             name, one = plain(layer.name), layer.field
-            if name.startswith("data"):
+            if layer.is_data:
                 ax.plot(
                     one[layer.placing.axes[0]], one, ".", markersize=2.5, label=name, zorder=1.5
                 )

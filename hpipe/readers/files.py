@@ -17,9 +17,9 @@ from hpipe.readers.coordinates import plays
 from hpipe.readers.formats import open_path
 from hpipe.readers.formats.columns import SITE
 from hpipe.readers.formats.frames import from_frame
+from hpipe.readers.formats.text_fields import ZONE
 from hpipe.readers.formats.vector import from_shapes, is_shapes
 from hpipe.readers.paths import expanded, sidecars
-from hpipe.readers.paths import is_paths as is_paths
 
 #: The attributes on which files must agree to be joined, and what each says.
 _MEANINGS = {"units": "units", "crs_wkt": "reference system"}
@@ -118,7 +118,7 @@ def _check_alike(paths: list[str], datasets: list[xr.Dataset]) -> None:
                 for key, meaning in _MEANINGS.items()
                 if variable.attrs.get(key) != other.attrs.get(key)
             ]
-            if ("hpipe_zone" in variable.attrs) != ("hpipe_zone" in other.attrs):
+            if (ZONE in variable.attrs) != (ZONE in other.attrs):
                 differing.append("time zone")
             if differing:
                 raise DataError(

@@ -13,8 +13,8 @@ import xarray as xr
 
 from hpipe.errors import DataError
 from hpipe.readers import reference
-from hpipe.readers.conventions.measures import ZONE
 from hpipe.readers.coordinates import GLOBE, pair_among
+from hpipe.readers.formats.text_fields import ZONE
 
 MOST_CELLS, MOST_STEPS = 10**11, 10**8
 

@@ -12,6 +12,7 @@ import xarray as xr
 from hpipe.errors import DataError, choices
 from hpipe.model.covariates import Covariate
 from hpipe.model.tags import FOOTPRINT, INSTRUMENT
+from hpipe.readers.cf.attributes import notes_of
 from hpipe.readers.conventions import arrays, axes
 from hpipe.readers.conventions.arrays import REPLICATE, listed
 from hpipe.readers.conventions.classes import classes_in, holds_classes, indicators
@@ -19,9 +20,10 @@ from hpipe.readers.conventions.labels import as_label, labels_of, with_plain_typ
 from hpipe.readers.conventions.measures import as_numbers, in_measure, measure_of, mended_dates
 from hpipe.readers.conventions.selection import select
 from hpipe.readers.coordinates import named, usual_coordinates
-from hpipe.readers.files import as_dataset, is_paths
+from hpipe.readers.files import as_dataset
 from hpipe.readers.footprints import CELL, cell_diameters
 from hpipe.readers.long_tables import widened
+from hpipe.readers.paths import is_paths
 from hpipe.readers.reference import described_pair, referenced
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites
@@ -61,7 +63,7 @@ def read_observed(
             dataset = dataset.rename({REPLICATE: replicates})
     else:
         dataset = select(with_plain_types(as_dataset(source, wanted[0])), selection or {})
-    notes = [str(dataset.attrs.get("hpipe_notes", ""))]
+    notes = notes_of(dataset)
     extras = {
         name if given is not None else named(dataset, name, "a covariate"): given
         for name, given in arrays.covariate_table(covariates).items()
@@ -138,7 +140,7 @@ def read_observed(
         covariates=quantities,
         values=values,
         replicates=along,
-        notes="; ".join(filter(None, notes)),
+        notes="; ".join(notes),
     )
     if by_cell:
         sites = dataclasses.replace(sites, tags={FOOTPRINT: cell_diameters(sites)})

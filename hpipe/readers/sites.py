@@ -149,5 +149,5 @@ def chunked_if_large(*variables: xr.Variable) -> list[xr.Variable]:
     sizes = {dim: size for one in variables for dim, size in one.sizes.items()}
     if math.prod(sizes.values()) <= 1 << 18:
         return list(variables)
-    step = 1 << 18 // len(sizes)
+    step = 1 << (18 // len(sizes))
     return [one if one.chunks else one.to_base_variable().chunk(step) for one in variables]

@@ -18,7 +18,7 @@ from hpipe.readers.conventions.classes import CLASSES
 from hpipe.readers.conventions.measures import size_of
 from hpipe.readers.coordinates import is_time
 from hpipe.readers.footprints import in_classes
-from hpipe.readers.formats.text import SITE
+from hpipe.readers.formats.columns import SITE
 from hpipe.readers.observed import read_observed
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites

@@ -23,8 +23,9 @@ from hpipe.readers.conventions.covariates import target_covariates
 from hpipe.readers.conventions.labels import labels_of, with_plain_types
 from hpipe.readers.conventions.measures import in_measure, units_of
 from hpipe.readers.coordinates import FLAT, GLOBE, is_time, named, pair_among, plays
-from hpipe.readers.files import as_dataset, is_paths
-from hpipe.readers.formats.text import SITE
+from hpipe.readers.files import as_dataset
+from hpipe.readers.formats.columns import SITE
+from hpipe.readers.paths import is_paths
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites
 

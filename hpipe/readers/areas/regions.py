@@ -15,7 +15,7 @@ from hpipe.errors import DataError, choices
 from hpipe.model.checks import whole
 from hpipe.readers.areas.cells import cell_areas
 from hpipe.readers.areas.polygons import Overlay, are_polygons, read_polygons
-from hpipe.readers.formats.text import SITE
+from hpipe.readers.formats.columns import SITE
 from hpipe.readers.sites import Sites
 
 

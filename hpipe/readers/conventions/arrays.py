@@ -13,7 +13,7 @@ from hpipe.errors import DataError
 from hpipe.readers.conventions.classes import CLASSES
 from hpipe.readers.coordinates import named
 from hpipe.readers.files import as_dataset
-from hpipe.readers.formats.text import SITE
+from hpipe.readers.formats.columns import SITE
 
 REPLICATE = "replicate"
 

@@ -13,9 +13,8 @@ import xarray as xr
 
 from hpipe.errors import DataError
 from hpipe.readers.conventions.classes import CLASSES
-from hpipe.readers.conventions.measures import ZONE
 from hpipe.readers.coordinates import first_of, is_time
-from hpipe.readers.formats.text_fields import FAULT
+from hpipe.readers.formats.text_fields import FAULT, ZONE
 
 _IDENTIFIER = re.compile(r"(?i:(^|[\W_])(id|code|no|number|station|site|well|name)$)|[a-z]I[Dd]$")
 #: Attributes that speak of a file, or of variables that results lack.

@@ -16,11 +16,8 @@ import xarray as xr
 from hpipe.errors import DataError, HpipeWarning
 from hpipe.model.geometry import DATES, DEGREES
 from hpipe.readers.coordinates import GLOBE, first_of, is_time, plays
-from hpipe.readers.formats.text_fields import FAULT, packed_dates
+from hpipe.readers.formats.text_fields import FAULT, ZONE, packed_dates
 from hpipe.readers.sentinels import extremes_in, masked
-
-#: The attribute of dates in UTC that were given in a time zone.
-ZONE = "hpipe_zone"
 
 _SIZES = {
     "length": {

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from hpipe.errors import DataError
+from hpipe.readers.conventions.classes import CLASSES
 from hpipe.readers.formats.columns import TextColumn, table_of
 from hpipe.readers.formats.text_fields import ZONE, packed_dates
 
-_CLASSES = "hpipe_classes"
 _NUMBERS = (
     "decimal",
     "floating",
@@ -57,7 +57,7 @@ def plain(series: pd.Series[Any]) -> tuple[Any, dict[str, Any]]:
             return pd.api.extensions.take(
                 levels, series.cat.codes.to_numpy(), allow_fill=True
             ), attrs
-        return series.astype(object).to_numpy(), {_CLASSES: 1}
+        return series.astype(object).to_numpy(), {CLASSES: 1}
     kind = pd.api.types.infer_dtype(series) if series.dtype == object else ""
     if kind == "period" or isinstance(series.dtype, pd.PeriodDtype):
         return pd.PeriodIndex(series).to_timestamp().to_numpy(), {}

@@ -16,7 +16,6 @@ import xarray as xr
 
 from hpipe.errors import DataError
 from hpipe.readers.formats.columns import SAMPLE_ROWS, Column, TextColumn, table_of
-from hpipe.readers.formats.columns import SITE as SITE
 from hpipe.readers.formats.text_fields import decimal_marks
 from hpipe.readers.formats.text_layout import SAMPLE_LINES, Layout, find_layout, open_text, rows_of
 from hpipe.readers.paths import on_disk
