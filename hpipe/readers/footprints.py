@@ -26,10 +26,20 @@ CELL = "cell"
 _ALIKE = 1e-3
 
 
+def is_by_cell(footprint: object) -> bool:
+    """Return whether the option `footprint` asks for each cell's own size."""
+    return isinstance(footprint, str) and footprint == CELL
+
+
+def grid_areas(sites: Sites) -> xr.Variable | None:
+    """Return the cells' areas, if the sites are a grid with two cells or more each way."""
+    areas = cell_areas(sites)
+    return areas if isinstance(areas, xr.Variable) and min(areas.shape) > 1 else None
+
+
 def cell_diameters(sites: Sites) -> xr.Variable:
     """Return the diameter of a disc of each cell's area."""
-    areas = cell_areas(sites)
-    if not isinstance(areas, xr.Variable) or min(areas.shape) < 2:
+    if (areas := grid_areas(sites)) is None:
         raise DataError(
             'footprint="cell" needs a grid, and these sites are not one. Give the diameter as a '
             "number, or the name of a column."

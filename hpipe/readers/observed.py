@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from hpipe.readers.conventions.measures import as_numbers, in_measure, measure_o
 from hpipe.readers.conventions.selection import select
 from hpipe.readers.coordinates import named, usual_coordinates
 from hpipe.readers.files import as_dataset
-from hpipe.readers.footprints import CELL, cell_diameters
+from hpipe.readers.footprints import cell_diameters, grid_areas, is_by_cell
 from hpipe.readers.long_tables import widened
 from hpipe.readers.paths import is_paths
 from hpipe.readers.reference import described_pair, referenced
@@ -46,14 +46,17 @@ def read_observed(
     variable: str | None = None,
     instrument: str | None = None,
     order: Mapping[str, str] | None = None,
+    optional: Collection[str] = (),
     **known: Any,
 ) -> Sites:
     """Return the source's sites. The options are those of `prepare`, and footprints are diameters.
 
     `known` has the error, trials, exposure and footprint. `order` has the variables or instruments
-    with their units, if the source cannot tell.
+    with their units, if the source cannot tell. Those of `known` that are `optional` are passed
+    over if the source has no such column, or no cells.
     """
-    wanted: list[Any] = [value] if value is None or isinstance(value, str) else list(value)
+    several = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    wanted: list[Any] = [None if one is None else str(one) for one in several]
     check_names(wanted)
     if isinstance(source, tuple | list) and not is_paths(source):
         dataset = arrays.from_arrays(source, listed(coords), geometry == "sphere", wanted)
@@ -68,15 +71,16 @@ def read_observed(
         name if given is not None else named(dataset, name, "a covariate"): given
         for name, given in arrays.covariate_table(covariates).items()
     }
-    if by_cell := isinstance(size := known.get(FOOTPRINT), str) and size == CELL:
+    if by_cell := is_by_cell(known.get(FOOTPRINT)):
         del known[FOOTPRINT]
-    roles, errors = _per_site(dataset, known | {INSTRUMENT: instrument})
+    known = {role: one for role, one in known.items() if role not in optional or _has(dataset, one)}
+    roles, tagged = _per_site(dataset, known | {INSTRUMENT: instrument})
     names = [named(dataset, name, "a coordinate") for name in listed(coords)]
     along = None if replicates is None else named(dataset, replicates, "the replicates")
     chosen = [
         named(dataset, name, "a selection") for name in selection or () if _has(dataset, name)
     ]
-    used = [*extras, *errors, *chosen, *([along] if along else [])]
+    used = [*extras, *tagged, *chosen, *([along] if along else [])]
     dataset, columns = chosen_values(dataset, wanted, variable, names, used, order)
     value, *others = columns.values()
     dataset, system = referenced(dataset, value, crs)
@@ -89,15 +93,16 @@ def read_observed(
         )
     dims, used = tuple(str(dim) for dim in dataset[value].dims if dim != along), used + others
     if not names:
-        names = usual_coordinates(dataset, dims, [value, *others, *errors, *filter(None, [along])])
+        names = usual_coordinates(dataset, dims, [value, *others, *tagged, *filter(None, [along])])
         axes.refuse_lone_axis(dataset, value, names, used)
         axes.refuse_unused_axis(dataset, value, names, used, along)
     if not coords and (depths := axes.unused_depths(dataset, value, [*names, *used])):
         notes.append(f"{', '.join(depths)}: not used as an axis")
     for name in set(names) - set(dataset.dims):
         dataset = dataset.assign({name: mended_dates(name, dataset[name].variable, missing)})
-    per_site = [*dict.fromkeys([*names, *extras, *errors])]
-    for name, given in (extras | errors).items():
+    per_site = [*dict.fromkeys([*names, *extras, *tagged])]
+    _check_unshadowed(roles, tagged, [value, *others, *names, *extras])
+    for name, given in (extras | tagged).items():
         if is_long and not (given is None or np.isscalar(given)):
             raise DataError("In a long table, covariates and errors are columns. Give their names.")
         if given is not None:
@@ -114,7 +119,7 @@ def read_observed(
     placing = described_pair(dataset, inside, system) if system else []
     placing += roles.get(INSTRUMENT, {}).values()
     terms = tuple(_term(name, dataset[name].variable, missing) for name in extras)
-    measured = [value, *others, *errors, *(term.name for term in terms if term.classes is None)]
+    measured = [value, *others, *tagged, *(term.name for term in terms if term.classes is None)]
     labels = labels_of(dataset, dataset[value].dims, [*names, *placing], measured)
     values = xr.DataArray(as_numbers(value, dataset[value].variable), name=value)
     values.attrs, values.encoding = dataset[value].attrs, {}
@@ -142,7 +147,7 @@ def read_observed(
         replicates=along,
         notes="; ".join(notes),
     )
-    if by_cell:
+    if by_cell and (FOOTPRINT not in optional or grid_areas(sites) is not None):
         sites = dataclasses.replace(sites, tags={FOOTPRINT: cell_diameters(sites)})
     sites = with_known(sites, dataset, roles, columns, order)
     return with_terms(sites, terms, missing)
@@ -176,6 +181,19 @@ def _per_site(
                 roles.setdefault(role, {})[key] = name
                 numbers[name] = None if is_named else one
     return roles, numbers
+
+
+def _check_unshadowed(
+    roles: Mapping[str, Mapping[str, str]], numbers: Mapping[str, Any], in_use: list[str]
+) -> None:
+    """Numbers join the dataset under their role's name, and must not replace a column in use."""
+    held = [*in_use, *(name for names in roles.values() for name in names.values())]
+    for name, given in numbers.items():
+        if given is not None and held.count(name) > 1:
+            raise DataError(
+                f"The {name} is given as numbers, and the source's own {name!r} has another use. "
+                "Rename that."
+            )
 
 
 def _has(dataset: xr.Dataset, name: str) -> bool:

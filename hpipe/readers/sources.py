@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -12,12 +12,14 @@ import numpy as np
 import xarray as xr
 
 from hpipe.errors import DataError, choices
+from hpipe.model.covariates import Covariate
 from hpipe.model.geometry import DATES, Geometry
-from hpipe.model.tags import FOOTPRINT, INSTRUMENT, VARIABLE
+from hpipe.model.tags import DEFAULTS, FOOTPRINT, INSTRUMENT, VARIABLE
+from hpipe.readers.cf.decoding import dated
 from hpipe.readers.conventions.classes import CLASSES
-from hpipe.readers.conventions.measures import size_of
+from hpipe.readers.conventions.measures import as_numbers, in_measure, size_of
 from hpipe.readers.coordinates import is_time
-from hpipe.readers.footprints import in_classes
+from hpipe.readers.footprints import cell_diameters, in_classes, is_by_cell
 from hpipe.readers.formats.columns import SITE
 from hpipe.readers.observed import read_observed
 from hpipe.readers.sentinels import masked
@@ -39,16 +41,20 @@ def read_sources(source: Any, **options: Any) -> Sites:
         return in_classes(read_observed(source, **options), options["missing"])
     if len(source) < 2 or not all(isinstance(name, str) for name in source):
         raise DataError("A dict of sources needs two or more, each with a name. Give one as it is.")
-    role = VARIABLE if options.pop(VARIABLE) == SOURCE else INSTRUMENT
-    each = _each(source, options)
-    first = next(iter(each.values()))
+    role, missing = VARIABLE if options[VARIABLE] == SOURCE else INSTRUMENT, options["missing"]
+    if role == VARIABLE:
+        options[VARIABLE] = None
+    own = {name: _options_of(name, source, options) for name in source}
+    for_all = [option for option in ("error", FOOTPRINT) if isinstance(options[option], str)]
+    each = {name: _read(name, source[name], own[name], for_all) for name in source}
+    first_name, first = next(iter(each.items()))
+    known = [*dict.fromkeys(tag for one in each.values() for tag in _per_site(one))]
+    if unheld := set(for_all) - set(known):  # the first source then says what it lacks
+        _read(first_name, source[first_name], own[first_name], [*set(for_all) - unheld])
     if role == INSTRUMENT:
         _check_units(each)
-    shared = {tag: None for one in each.values() for tag in _per_site(one)}
     try:
-        tables = [
-            _table(name, one, first, shared, options["missing"]) for name, one in each.items()
-        ]
+        tables = [_table(name, one, first, known, own[name]) for name, one in each.items()]
         table = xr.concat(tables, SITE, join="outer", combine_attrs="override")
     except DataError:
         raise
@@ -66,35 +72,14 @@ def read_sources(source: Any, **options: Any) -> Sites:
         crs=geometry.crs,
         replicates=first.replicates,
         covariates=[term.name for term in first.terms],
-        missing=options["missing"],
+        missing=missing,
         order={name: _units(one) for name, one in each.items()},
-        **{name: name for name in (*shared, role)},  # type: ignore[arg-type]
+        **{name: name for name in (*known, role)},  # type: ignore[arg-type]
     )
-    return in_classes(merged, ())
+    return in_classes(merged, missing)
 
 
-def _each(sources: Mapping[str, Any], options: dict[str, Any]) -> dict[str, Sites]:
-    """An error or a footprint that is named for all is taken by those sources that have it."""
-    named = [option for option in ("error", FOOTPRINT) if isinstance(options[option], str)]
-    subsets = [kept for n in range(len(named), -1, -1) for kept in itertools.combinations(named, n)]
-    found, taken, faults = {}, set[str](), []
-    for name in sources:
-        for kept in subsets:
-            try:
-                found[name] = _one(name, sources, options | dict.fromkeys(set(named) - set(kept)))
-            except DataError as fault:
-                faults.append(fault)
-                continue
-            taken |= set(kept)
-            break
-        else:
-            raise faults[-1]
-    if set(named) - taken:
-        raise faults[0]
-    return found
-
-
-def _one(name: str, sources: Mapping[str, Any], options: dict[str, Any]) -> Sites:
+def _options_of(name: str, sources: Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """An option is by source if it is a table whose keys are among the sources' names."""
     own = dict(options)
     for option, given in options.items():
@@ -105,10 +90,20 @@ def _one(name: str, sources: Mapping[str, Any], options: dict[str, Any]) -> Site
                     f"{option} names {key!r}, which is no source. {choices(key, sources)}"
                 )
             own[option] = given.get(name)
+    return own
+
+
+@contextlib.contextmanager
+def _naming(source: str) -> Iterator[None]:
     try:
-        sites = read_observed(sources[name], **own)
+        yield
     except DataError as error:
-        raise DataError(f"In the source {name!r}: {error}") from None
+        raise DataError(f"In the source {source!r}: {error}") from None
+
+
+def _read(name: str, source: Any, options: dict[str, Any], optional: Sequence[str]) -> Sites:
+    with _naming(name):
+        sites = read_observed(source, optional=optional, **options)
     if sites.geometry.kinds:
         raise DataError(
             f"The source {name!r} has several variables or instruments of its own, and several "
@@ -147,67 +142,88 @@ def _per_site(sites: Sites) -> dict[str, xr.Variable]:
 
 
 def _table(
-    name: str, sites: Sites, first: Sites, shared: Mapping[str, None], missing: Any
+    name: str, sites: Sites, first: Sites, known: Sequence[str], options: dict[str, Any]
 ) -> xr.Dataset:
-    """The values have no name yet."""
-    geometry, sizes = first.geometry, dict(zip(sites.dims, sites.shape, strict=True))
+    """Return a source's rows, in the first one's terms. The values have no name yet."""
     assert sites.values is not None
-    if (sites.replicates is None) != (first.replicates is None) or len(sites.geometry.axes) != len(
-        geometry.axes
-    ):
-        raise DataError(
-            f"The source {name!r} is on the {sites.geometry}, and the first is on the {geometry}. "
-            "Give all the same axes with coords, and replicates to all or to none."
-        )
+    _check_alike(name, sites, first)
+    geometry, missing, own = first.geometry, options["missing"], _per_site(sites)
     placed = sites if sites is first else _in_geometry(name, sites, geometry, missing)
-    columns = {
-        axis: _axis(axis, one, placed, geometry)
-        for axis, one in zip(geometry.axes, placed.coordinates, strict=True)
-    }
-    for term in first.terms:
-        if term.name not in [one.name for one in sites.terms]:
-            raise DataError(
-                f"The source {name!r} lacks the covariate {term.name!r}. Give it to all."
-            )
-        if term.name not in columns:
-            label = sites.labels[term.name].variable
-            columns[term.name] = xr.Variable(
-                label.dims, label.data, label.attrs | {CLASSES: 1} if term.classes else label.attrs
-            )
-    own = _per_site(sites)
-    columns |= {
-        tag: own.get(tag, xr.Variable((), float(tag not in ("error", FOOTPRINT)))) for tag in shared
-    }
+    columns = {axis: _axis(axis, placed) for axis in geometry.axes}
+    with _naming(name):
+        for term in first.terms:
+            if term.name not in columns:
+                columns[term.name] = _covariate(term, sites.labels[term.name].variable, missing)
+        if FOOTPRINT in own and is_by_cell(options[FOOTPRINT]):
+            own[FOOTPRINT] = cell_diameters(placed)
+    columns |= {tag: own.get(tag, xr.Variable((), DEFAULTS.get(tag, 0.0))) for tag in known}
     columns |= {SOURCE: xr.Variable((), name), "": sites.values.variable}
+    sizes = dict(zip(sites.dims, sites.shape, strict=True))
     table = xr.Dataset({key: _flat(one, sizes, first.replicates) for key, one in columns.items()})
     if sites.replicates and sites.replicates in sites.labels.coords:
         table = table.assign_coords({first.replicates: sites.labels[sites.replicates].values})
     return table
 
 
-def _in_geometry(name: str, sites: Sites, geometry: Geometry, missing: Any) -> Sites:
+def _check_alike(name: str, sites: Sites, first: Sites) -> None:
+    forms = {(len(one.geometry.axes), one.replicates is None) for one in (sites, first)}
+    if len(forms) > 1:
+        raise DataError(
+            f"The source {name!r} is on the {sites.geometry}, and the first is on the "
+            f"{first.geometry}. Give all the same axes with coords, and replicates to all or to "
+            "none."
+        )
+    own, wanted = ({term.name for term in one.terms} for one in (sites, first))
+    for covariate in sorted(own ^ wanted):
+        lacking = "The first source" if covariate in own else f"The source {name!r}"
+        raise DataError(f"{lacking} lacks the covariate {covariate!r}. Give it to all.")
+
+
+def _in_geometry(name: str, sites: Sites, geometry: Geometry, missing: Sequence[float]) -> Sites:
     labels, axes = sites.labels, set(sites.geometry.axes) - set(sites.dims)
     labels = labels.assign_coords({axis: masked(labels[axis].variable, missing) for axis in axes})
+    other_dates = [
+        label
+        for label, one in labels.variables.items()
+        if is_time(one) and label not in sites.geometry.axes
+    ]
     try:
-        return in_geometry(labels, geometry)
+        return in_geometry(labels.drop_vars(other_dates), geometry)
     except DataError as error:
         text = str(error).replace("The targets'", "Its").replace("The targets have", "It has")
         raise DataError(f"The source {name!r} does not fit the first: {text}") from None
 
 
-def _axis(axis: str, numbers: xr.Variable, sites: Sites, geometry: Geometry) -> xr.Variable:
-    """Dates become dates again, so that results are labelled with them."""
-    measure = geometry.measure(axis)
-    if not measure.endswith(DATES):
-        if geometry.sphere and axis in geometry.axes[:2]:
-            measure = ("degrees_east", "degrees_north")[geometry.axes.index(axis)]
-        return xr.Variable(numbers.dims, numbers.data, {"units": measure} if measure else {})
-    dates = [
-        one.variable
-        for one in sites.labels.coords.values()
-        if is_time(one.variable) and one.dims == numbers.dims
-    ]
-    return dates[0].to_base_variable()
+def _axis(axis: str, sites: Sites) -> xr.Variable:
+    """Return a coordinate with its units."""
+    geometry = sites.geometry
+    position, measure = geometry.axes.index(axis), geometry.measure(axis)
+    numbers = sites.coordinates[position]
+    if measure.endswith(DATES):
+        return _dates(numbers, measure.removesuffix(DATES).strip(), sites.labels)
+    if geometry.sphere and position < 2:
+        measure = ("degrees_east", "degrees_north")[position]
+    return xr.Variable(numbers.dims, numbers.data, {"units": measure} if measure else {})
+
+
+def _dates(days: xr.Variable, calendar: str, labels: xr.Dataset) -> xr.Variable:
+    """Return days since 1970 as dates again, so that results are labelled with them."""
+    for name, label in labels.variables.items():
+        is_candidate = is_time(label) and label.dims == days.dims
+        if is_candidate and as_numbers(str(name), label).equals(days):
+            return label.to_base_variable()
+    attrs = {"units": "days since 1970-01-01", "calendar": calendar.replace("zoned", "standard")}
+    return dated("time", xr.Variable(days.dims, days.data, attrs))
+
+
+def _covariate(term: Covariate, label: xr.Variable, missing: Sequence[float]) -> xr.Variable:
+    """Return a source's covariate as classes, as dates, or in the units of the first one's term."""
+    if term.classes is not None:
+        return xr.Variable(label.dims, label.data, label.attrs | {CLASSES: 1})
+    if is_time(label) or term.measure.endswith(DATES):
+        return label.to_base_variable()
+    converted = in_measure(term.name, label, term.measure, missing)
+    return xr.Variable(label.dims, converted.data, label.attrs)
 
 
 def _flat(variable: xr.Variable, sizes: dict[str, int], replicates: str | None) -> xr.Variable:

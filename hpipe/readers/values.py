@@ -34,6 +34,12 @@ def chosen_values(
             str(one.item()): dataset[value].sel({column: one}, drop=True) for one in dataset[column]
         }
         check_names(list(each))
+        for name in [*names, *used]:
+            if name in dataset.variables and column in dataset[name].dims:
+                raise DataError(
+                    f"{name!r} varies along {column!r} too, and only the values may. Make the "
+                    "source a long table, with to_dataframe()."
+                )
         return dataset.drop_dims(column).assign(each), {name: name for name in each}
     return spread(dataset, value, column, tuple(order or ()))
 

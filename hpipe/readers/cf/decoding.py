@@ -35,11 +35,11 @@ def decoded(raw: xr.Dataset, value: str | None) -> xr.Dataset:
     dataset = with_gaps(dataset, value)
     for name, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "fiu" and " since " in str(variable.attrs.get("units")):
-            dataset[name] = _dated(str(name), variable.to_base_variable())
+            dataset[name] = dated(str(name), variable.to_base_variable())
     return unpacked(dataset, value)
 
 
-def _dated(name: str, numbers: xr.Variable) -> xr.Variable:
+def dated(name: str, numbers: xr.Variable) -> xr.Variable:
     """Return dates, or the numbers if no calendar knows their units. A bad time is a gap."""
     units = numbers.attrs["units"].strip().lower()
     step = next((days for start, days in _DAYS.items() if units.startswith(start)), None)
