@@ -7,7 +7,6 @@ kernel, which is zero between different places.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +28,7 @@ _LEVEL = Kind(may_vanish=True)
 
 def checked(nugget: Any, correlation: Any) -> tuple[Any, Any]:
     """Return a model's two fields, given a nugget for each group, or their covariance."""
-    if not isinstance(nugget, Mapping) and any(map(entries.is_several, nugget)):
+    if entries.is_matrix(nugget):
         if correlation is not None:
             raise ModelError(
                 f"A matrix of nuggets holds their correlations. Leave out {CORRELATION}."
@@ -40,8 +39,14 @@ def checked(nugget: Any, correlation: Any) -> tuple[Any, Any]:
 
 def fields_of(model: Model, kinds: Kinds) -> dict[str, Field]:
     """Correlations are estimated with the nuggets, if any place has several variables."""
-    each = entries.each_of("nugget", model.nugget, kinds.groups)
-    found = {"nugget": Field(NUGGET, each)} if kinds.groups else {}
+    found = {}
+    if kinds.groups:
+        found["nugget"] = Field(NUGGET, entries.each_of("nugget", model.nugget, kinds.groups))
+    elif entries.is_several(model.nugget):
+        raise ModelError(
+            f"nugget is {model.nugget!r}, and the data have one variable and one instrument. Give "
+            "a number, or leave it out."
+        )
     if model.nugget_correlation is not None and not kinds.variables:
         raise ModelError(f"Only several variables have a {CORRELATION}. Leave it out.")
     if model.nugget_correlation is not None or (model.nugget is None and kinds.shared):

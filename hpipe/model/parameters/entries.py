@@ -1,12 +1,13 @@
 """Parameters that have an entry for each variable or instrument, or for each pair of them.
 
-A user gives one number for all, a list in the data's order, or a table by name. Once they are
-set from a data set, they are held by name.
+A user gives one number for all, a list in the data's order, or a table by name, which may be a
+labelled pandas or xarray object. Once they are set from a data set, they are held by name.
 """
 
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -44,8 +45,16 @@ def is_several(given: Any) -> bool:
     return isinstance(given, Mapping | list | tuple) or bool(np.ndim(given))
 
 
+def is_matrix(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return any(map(is_several, given))
+    return not isinstance(given, Mapping) and np.ndim(given) > 1
+
+
 def each_checked(name: str, kind: Kind, given: Any) -> Any:
     """Return None, a number, a tuple or a ByName."""
+    if labels := _labels(name, given):
+        given = dict(zip(labels, np.asarray(given), strict=True))
     if isinstance(given, Mapping):
         return ByName({str(key): kind.checked(f"{name}[{key}]", one) for key, one in given.items()})
     if is_several(given):
@@ -62,55 +71,45 @@ def each_of(name: str, held: Any, groups: Sequence[str]) -> dict[str, float | No
     if isinstance(held, tuple) and len(held) != len(groups):
         raise ModelError(
             f"{name} has {len(held)} entries. Give one for each of the data's variables or "
-            f"instruments: {', '.join(groups) or 'there are none, so give a number'}."
+            f"instruments: {', '.join(groups)}."
         )
     return dict(
         zip(groups, held if isinstance(held, tuple) else itertools.repeat(held), strict=False)
     )
 
 
-def split_covariance(name: str, given: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return a matrix's variances, and its correlations below the diagonal."""
-    matrix = _symmetric(name, given)
+def split_covariance(name: str, given: Any) -> tuple[Any, Any]:
+    """Return a matrix's variances and its correlations, by name if it has labels."""
+    labels, matrix = _labels(name, given), _symmetric(name, given)
     sd = np.sqrt(np.maximum(np.diag(matrix), 0.0))
     unit = np.where(sd > 0, sd, 1.0)
     scaled = matrix / np.outer(unit, unit)
     _require_positive(name, scaled)
-    return tuple(np.diag(matrix).tolist()), tuple(
-        scaled[np.tril_indices(len(sd), -1)].clip(-1, 1).tolist()
-    )
+    variances = np.diag(matrix).tolist()
+    below = scaled[np.tril_indices(len(sd), -1)].clip(-1, 1).tolist()
+    if not labels:
+        return tuple(variances), tuple(below)
+    return dict(zip(labels, variances, strict=True)), dict(zip(_pairs(labels), below, strict=True))
 
 
 def pairs_checked(name: str, given: Any) -> Any:
     """Return None, a number, the entries below a diagonal as a tuple, or a ByName of pairs."""
+    if is_matrix(given):
+        matrix, given = given, split_covariance(name, given)[1]
+        if not np.allclose(np.diag(np.array(matrix, dtype=float)), 1):
+            raise ModelError(f"{name} has a diagonal that is not 1. Give a matrix of correlations.")
+    elif labels := _labels(name, given):
+        given = dict(zip(labels, np.asarray(given), strict=True))
     if isinstance(given, Mapping):
-        flat = {}
-        for key, one in given.items():
-            inner = (
-                {(key, other): r for other, r in one.items()}
-                if isinstance(one, Mapping)
-                else {key: one}
-            )
-            for pair, value in inner.items():
-                if not (isinstance(pair, tuple) and len(set(pair)) == len(pair) == 2):
-                    raise ModelError(
-                        f"{name} has the key {pair!r}. Give pairs, as in {{('a', 'b'): 0.5}}."
-                    )
-                flat[str(pair[0]), str(pair[1])] = _correlation(name, value)
-        return ByName(flat)
-    if not is_several(given):
-        return _correlation(name, given)
-    if not any(map(is_several, given)):
+        return _by_pairs(name, given)
+    if is_several(given):
         return tuple(_correlation(name, one) for one in given)
-    variances, below = split_covariance(name, given)
-    if not np.allclose(variances, 1):
-        raise ModelError(f"{name} has a diagonal that is not 1. Give a matrix of correlations.")
-    return below
+    return _correlation(name, given)
 
 
 def pairs_of(name: str, held: Any, groups: Sequence[str]) -> dict[tuple[str, str], float | None]:
     """Return the entry of each pair, row by row below the diagonal."""
-    pairs = [(groups[j], groups[i]) for i in range(len(groups)) for j in range(i)]
+    pairs = _pairs(groups)
     if isinstance(held, Mapping):
         each_of(name, dict.fromkeys(itertools.chain(*held)), groups)
         held = tuple(held.get(pair, held.get(pair[::-1])) for pair in pairs)
@@ -151,6 +150,44 @@ def written(held: Any) -> Any:
     return table
 
 
+def _labels(name: str, given: Any) -> list[Any]:
+    """Return the names that a pandas or xarray object gives its entries, unless they are places."""
+    if not hasattr(given, "to_numpy") or np.ndim(given) not in (1, 2):
+        return []
+    table = given.to_pandas() if hasattr(given, "to_pandas") else given
+    axes = [list(axis) for axis in getattr(table, "axes", ())]
+    named = [axis for axis in axes if not all(isinstance(one, numbers.Real) for one in axis)]
+    if named and (named[0] != named[-1] or len(set(named[0])) < len(named[0])):
+        raise ModelError(
+            f"{name} is labelled {' by '.join(map(str, named))}. Name each variable once, and in "
+            "the same order along both sides of a matrix."
+        )
+    return named[0] if named else []
+
+
+def _pairs(groups: Sequence[str]) -> list[tuple[str, str]]:
+    return [(groups[j], groups[i]) for i in range(len(groups)) for j in range(i)]
+
+
+def _by_pairs(name: str, given: Mapping[Any, Any]) -> ByName:
+    """Read {(a, b): r}, or {a: {b: r}} as files have it."""
+    listed: list[tuple[Any, Any]] = []
+    for key, one in given.items():
+        if isinstance(one, Mapping):
+            listed += [((key, other), value) for other, value in one.items()]
+        else:
+            listed.append((key, one))
+    found: dict[tuple[str, str], float | None] = {}
+    for pair, value in listed:
+        if not (isinstance(pair, tuple) and len(set(pair)) == len(pair) == 2):
+            raise ModelError(f"{name} has the key {pair!r}. Give pairs, as in {{('a', 'b'): 0.5}}.")
+        a, b = map(str, pair)
+        found[a, b] = _correlation(name, value)
+        if found.get((b, a), found[a, b]) != found[a, b]:
+            raise ModelError(f"{name} has two values for {b} and {a}. Give each pair once.")
+    return ByName(found)
+
+
 def _correlation(name: str, given: Any) -> float | None:
     value = CORRELATIONS.checked(name, given)
     if value is not None and abs(value) > 1:
@@ -159,7 +196,8 @@ def _correlation(name: str, given: Any) -> float | None:
 
 
 def _symmetric(name: str, given: Any) -> Floats:
-    rows = list(given) if is_several(given) and not isinstance(given, Mapping) else [given]
+    table = given.to_numpy() if hasattr(given, "to_numpy") else given
+    rows = list(table) if is_matrix(table) else []
     if not rows or not all(is_several(row) and len(row) == len(rows) for row in rows):
         raise ModelError(
             f"{name} is {given!r}. Give a square matrix, with a row for each variable."
