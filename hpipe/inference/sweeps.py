@@ -48,18 +48,11 @@ def sweep(
     listed, axes = _models(models, over, geometry)
     for model in [] if profile else listed:
         check_possible(model, source)
-    recall, values, failures = Recall(source, store), np.full(len(listed), np.nan), []
+    recall = Recall(source, store)
     with progress.bar("sweep", unit="model", total=len(listed)) as counter:
-        found = (
-            _profile(listed, recall, reml, counter)
-            if profile
-            else recall.solutions(listed, counter.update, reml=reml)
-        )
-    for index, one in enumerate(found):
-        if isinstance(one, NumericalError):
-            failures.append(one)
-        else:
-            values[index] = one if isinstance(one, float) else one.loglik(reml)
+        found = (_profile if profile else _logliks)(listed, recall, reml, counter)
+    failures = [one for one in found if isinstance(one, NumericalError)]
+    values = np.array([np.nan if isinstance(one, NumericalError) else one for one in found])
     if np.isfinite(values).any():
         check_plan(listed[int(np.nanargmax(values))], source)
     if failures:
@@ -83,6 +76,8 @@ def sweep(
 def _models(
     models: Any, over: Mapping[str, Any] | None, geometry: Geometry
 ) -> tuple[list[Model], dict[str, Any]]:
+    if over is not None and not isinstance(over, Mapping):
+        raise ModelError(f"over is {over!r}. Give values by name, as in {{'range': [1, 2, 4]}}.")
     if not over:
         several = isinstance(models, Iterable) and not isinstance(models, str)
         listed = limits.listed_models(models) if several else [models]
@@ -106,9 +101,18 @@ def _models(
     return [parameters.with_values(dict(zip(paths, point, strict=True))) for point in points], axes
 
 
-def _profile(models: list[Model], recall: Recall, reml: bool, counter: Any) -> list[Any]:
+def _logliks(
+    models: list[Model], recall: Recall, reml: bool, counter: Any
+) -> list[float | NumericalError]:
+    found = recall.solutions(models, counter.update, reml=reml)
+    return [one if isinstance(one, NumericalError) else one.loglik(reml) for one in found]
+
+
+def _profile(
+    models: list[Model], recall: Recall, reml: bool, counter: Any
+) -> list[float | NumericalError]:
     """Replace each model by its fit, and return the maxima."""
-    found: list[Any] = []
+    found: list[float | NumericalError] = []
     for index, model in enumerate(models):
         try:
             fit = fit_store(model, recall.store, None, reml, recall.evaluate)
@@ -152,6 +156,7 @@ class LogLikelihood:
             )
         try:
             model = self.model(vector)
+            parameters_of(model, self._parameters.geometry)  # some limits depend on the data
         except ModelError:
             return -math.inf
         store = store_of(self._obs)

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -52,3 +53,19 @@ def test_the_callable_serves_scipy(source):
         hpipe.fit(model, obs).loglik, abs=0.01
     )
     assert hpipe.LogLikelihood(model, obs)([-1, 1]) == -np.inf
+
+
+def test_the_callable_gives_minus_infinity_beyond_limits_that_depend_on_the_data(rng):
+    table = pd.DataFrame(rng.random((12, 6)), columns=["lon", "lat", "time", "a", "b", "c"])
+    obs = hpipe.prepare(table, value=["a", "b", "c"], coords=["lon", "lat"])
+    model = hpipe.Model(hpipe.Coregional(hpipe.Exponential(range=50), variance=1), 0.1)
+    assert hpipe.LogLikelihood(model, obs)([0.9, 0.9, -0.9]) == -np.inf
+    obs = hpipe.prepare(table, value="a", coords=["lon", "lat", "time"])
+    assert (
+        hpipe.LogLikelihood(hpipe.Model(hpipe.Gneiting(1, 50, 1, 1, 1), 0.1), obs)([0.9]) == -np.inf
+    )
+
+
+def test_a_grid_needs_names(source):
+    with pytest.raises(hpipe.HpipeError, match="Give values by name"):
+        hpipe.sweep(MODEL, hpipe.prepare(source), over=[0.1, 0.2])
