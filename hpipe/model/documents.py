@@ -17,14 +17,19 @@ from hpipe.model.families.links import TRANSFORMS
 from hpipe.model.kernels.coupled import Coregional
 from hpipe.model.kernels.terms import NAMED_KERNELS
 from hpipe.model.model import Model
-from hpipe.model.notation import check_keys, kernel_from, needs_version_2, table_of
+from hpipe.model.notation import check_keys, kernel_from, named_kernels, needs_version_2, table_of
 from hpipe.model.parameters import entries
-from hpipe.model.parameters.kinds import CORRELATIONS, Kind
+from hpipe.model.parameters.kinds import COEFFICIENTS, CORRELATIONS, Kind
 from hpipe.model.parameters.names import field_in
 from hpipe.model.parameters.tree import declared
 from hpipe.model.varying.varying import written
 
 FORMAT, VERSION = "hpipe-model", 3
+#: The fields that only several variables, or a Varying, give a model.
+_UNDECLARED = {
+    **dict.fromkeys(("correlation", nuggets.CORRELATION), CORRELATIONS),
+    **dict.fromkeys(("log_variance", "log_range", "log_nugget"), COEFFICIENTS),
+}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -37,9 +42,9 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def kinds_called(name: str) -> list[Kind]:
     """Return what a parameter of this name can be, in any model that a file can hold."""
     owners: dict[str, Any] = {"family": FAMILIES.values(), "transform": TRANSFORMS.values()}
-    tables = map(declared, owners.get(name.partition(".")[0], (Model, *NAMED_KERNELS.values())))
-    found = [table[field_in(name)] for table in tables if field_in(name) in table]
-    return found + [CORRELATIONS] * field_in(name).endswith("correlation")
+    nodes = owners.get(name.partition(".")[0], (Model, *NAMED_KERNELS.values()))
+    field = field_in(name)
+    return [table[field] for table in (*map(declared, nodes), _UNDECLARED) if field in table]
 
 
 def can_be_saved(model: Model) -> bool:
@@ -89,7 +94,7 @@ def from_document(document: Any) -> Model:
     check_keys(body, Model, "the model")
     listed = body.pop("kernel", None)
     if not listed:
-        raise ModelError(f"The model has no kernel. Add one. {choices('', NAMED_KERNELS)}")
+        raise ModelError(f"The model has no kernel. Add one. {choices('', named_kernels())}")
     return Model(kernel_from(listed), **body)
 
 

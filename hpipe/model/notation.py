@@ -54,7 +54,7 @@ def kernel_from(table: Any) -> Kernel:
         return kernel_from(tables_in(str(table)))
     given = dict(table)
     if "type" not in given:
-        raise ModelError(f"A kernel has no 'type'. Add one. {choices('', NAMED_KERNELS)}")
+        raise ModelError(f"A kernel has no 'type'. Add one. {choices('', named_kernels())}")
     name = str(given.pop("type"))
     if name.lower() == _PRODUCT:
         factors = given.pop("factors", None)
@@ -91,14 +91,18 @@ def _factor(text: str, formula: str) -> dict[str, Any]:
     return {"type": name} | ({"axes": [axis.strip() for axis in axes.split(",")]} if axes else {})
 
 
+def named_kernels() -> dict[str, Any]:
+    """Return the kernels of one variable and of several, by name."""
+    return {**NAMED_KERNELS, **{one._name: one for one in (Coregional, MultiMatern)}}
+
+
 def kernel_named(name: object) -> Any:
     """Return the kernel of this name, in any letter case and with or without separators."""
     wanted = str(name).lower().replace("_", "").replace("-", "").replace("é", "e").strip()
-    named = NAMED_KERNELS | {one._name: one for one in (Coregional, MultiMatern)}
-    for known, kind in named.items():
+    for known, kind in named_kernels().items():
         if known.replace("-", "") == wanted:
             return kind
-    raise ModelError(f"Unknown kernel {name!r}. {choices(name, named)}")
+    raise ModelError(f"Unknown kernel {name!r}. {choices(name, named_kernels())}")
 
 
 def keys_of(kind: Any) -> list[str]:

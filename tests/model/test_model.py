@@ -58,7 +58,8 @@ def test_models_are_immutable_and_hold_plain_numbers():
         ('{"kernel": "matern", "version": 99}', "Upgrade"),
         ('{"kernel": "matern",}', "not JSON"),
         ("[1]", "not an hpipe model"),
-        ("{}", "no kernel"),
+        ("{}", "no kernel.*multi-matern"),
+        ('{"kernel": "matern", "family": {"name": "gamma"}}', "Give its name as 'type'"),
     ],
 )
 def test_mistakes_in_a_file(text, message, tmp_path):

@@ -43,7 +43,12 @@ class Choice(Node):
             return cls._plain
         if isinstance(given, Mapping):
             table = {str(key): value for key, value in given.items()}
-            given = cls(table.pop("type", ""), **table)
+            if "type" not in table or "name" in table:
+                raise ModelError(
+                    f"The {cls.__name__.lower()} has the keys {list(table)}. Give its name as "
+                    "'type', beside any of its parameters."
+                )
+            given = cls(table.pop("type"), **table)
         found = given if isinstance(given, cls) else cls(given)
         return found if found._fixed else found.name
 

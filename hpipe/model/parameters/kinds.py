@@ -67,7 +67,7 @@ class Uniform:
 class Kind:
     """What a parameter is like. The defaults are those of a positive number with no unit."""
 
-    #: Valid values are positive and at most `most`, unless they may have either sign.
+    #: Valid values are positive and at most `most`, or within ±`most` if they are signed.
     signed: bool = False
     most: float = math.inf
     #: Whether zero is valid too.
@@ -89,13 +89,15 @@ class Kind:
             return None
         if self.may_vanish:
             if not 0 <= (number := finite(name, value)) <= self.most:
-                raise ModelError(f"{name} is {number:g}. Give a number from 0 to {self.most:g}.")
+                span = f"from 0 to {self.most:g}" if self.most < math.inf else "of 0 or more"
+                raise ModelError(f"{name} is {number:g}. Give a number {span}.")
             return number
         return finite(name, value) if self.signed else positive(name, value, self.most)
 
     def admits(self, law: Law) -> bool:
         """Return whether a prior keeps to valid values."""
-        return bool((self.signed or law.support()[0] >= 0) and law.sf(self.most) <= 1e-9)
+        too_low = law.cdf(-self.most) > 1e-9 if self.signed else law.support()[0] < 0
+        return bool(not too_low and law.sf(self.most) <= 1e-9)
 
 
 def share_up_to(most: float) -> Kind:
