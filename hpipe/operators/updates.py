@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from hpipe.arrays import Floats
 from hpipe.engine.primitives.factors import INVERSE, TRANSPOSED, root_of_update
-from hpipe.errors import DataError
+from hpipe.errors import DataError, NumericalError
 from hpipe.operators.base import Root
 
 
@@ -25,6 +26,8 @@ def low_rank_factor(U: Any, K: Any = None, *, base: Any = None) -> Root:
     u = np.array(U, dtype=float)
     u = u[:, None] if u.ndim == 1 else u
     k = None if K is None else np.atleast_2d(np.array(K, dtype=float))
+    if base is not None and not hasattr(base, "solve"):
+        base = _dense_root(base)
     if (
         u.ndim != 2
         or not np.isfinite(u).all()
@@ -44,7 +47,6 @@ def low_rank_factor(U: Any, K: Any = None, *, base: Any = None) -> Root:
     if base is None:
         stretch = root_of_update(u, k)
         return Root(len(u), stretch.apply, stretch.logdet)
-    base = _dense_root(base) if isinstance(base, np.ndarray) else base
     stretch = root_of_update(np.reshape(base.solve(u), u.shape), k)
 
     def apply(x: Floats, form: int) -> Floats:
@@ -59,8 +61,17 @@ def low_rank_factor(U: Any, K: Any = None, *, base: Any = None) -> Root:
     return Root(len(u), apply, lambda: base.logdet() + stretch.logdet)
 
 
-def _dense_root(square: Floats) -> Root:
-    lu = lu_factor(square)
+def _dense_root(given: Any) -> Root:
+    square = np.asarray(given)
+    is_square = square.ndim == 2 and len(square) == square.shape[1]
+    if not (is_square and square.dtype.kind in "fiub" and np.isfinite(square).all()):
+        raise DataError(
+            "base cannot be solved with. Give a finite square array, or an operator with .solve."
+        )
+    with warnings.catch_warnings(action="ignore"):
+        lu = lu_factor(square)
+    if not np.diag(lu[0]).all():
+        raise NumericalError("base is singular. Give a factor of a positive definite matrix.")
 
     def apply(x: Floats, form: int) -> Floats:
         turned = bool(form & TRANSPOSED)

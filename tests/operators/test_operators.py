@@ -67,3 +67,8 @@ def test_low_rank_updates(rng):
     assert twice.logdet() == pytest.approx(np.linalg.slogdet(w)[1])
     with pytest.raises(hpipe.HpipeError, match="not positive definite"):
         hpipe.low_rank_factor(u, -np.eye(5))
+    listed = hpipe.low_rank_factor([3.0, 0.0], base=[[4, 0], [0, 1]])
+    assert listed.logdet() == pytest.approx(np.log(5))
+    for base, message in ((np.ones((2, 2)), "singular"), (np.full((2, 2), np.nan), "finite")):
+        with pytest.raises(hpipe.HpipeError, match=message):
+            hpipe.low_rank_factor([3.0, 0.0], base=base)
