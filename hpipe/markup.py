@@ -18,15 +18,11 @@ def table(
 
     def line(cells: Sequence[object], rest: str) -> str:
         tags = ["th", *[rest] * (len(cells) - 1)]
-        return (
-            "<tr>"
-            + "".join(
-                f"<{tag} {_CELL}>{escape(str(cell))}</{tag}>"
-                for tag, cell in zip(tags, cells, strict=True)
-            )
-            + "</tr>"
-        )
+        tagged = zip(tags, cells, strict=True)
+        inner = "".join(f"<{tag} {_CELL}>{escape(str(cell))}</{tag}>" for tag, cell in tagged)
+        return f"<tr>{inner}</tr>"
 
     body = (line(heads, "th") if heads else "") + "".join(line(row, "td") for row in rows)
     below = "".join(f"<p>{escape(note)}</p>" for note in notes)
-    return f"<div>{f'<b>{escape(title)}</b>' * bool(title)}<table>{body}</table>{below}</div>"
+    above = f"<b>{escape(title)}</b>" if title else ""
+    return f"<div>{above}<table>{body}</table>{below}</div>"

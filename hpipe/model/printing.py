@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 from hpipe.model.geometry import DATES, Geometry
 from hpipe.model.parameters.kinds import PERIOD, Unit
-from hpipe.model.parameters.tree import Parameter
+from hpipe.model.parameters.tree import Parameter, Path
 
 _TEXT_OR_FLOAT = re.compile(
     r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|(?<![\w.])(\d+\.\d+(?:e[+-]\d+)?)"""
@@ -59,7 +59,9 @@ def unit_of(parameter: Parameter, geometry: Geometry, of_field: Mapping[object, 
             return "km"
         only = measures.pop() if len(measures) == 1 else ""
         return "days" if only.endswith(DATES) else only
-    return "degrees" if unit is Unit.RADIAN else own if path.field == "scale" else ""
+    if unit is Unit.RADIAN:
+        return "degrees"
+    return own if path == Path(("family",), "scale") else ""
 
 
 def axes_of(parameter: Parameter, geometry: Geometry) -> list[str]:

@@ -114,13 +114,13 @@ def with_units(fit: Fit, manifest: Manifest) -> Fit:
 def mean_names(design: Design, header: Header) -> list[str]:
     geometry = header.geometry
     axes = ("X", "Y", "Z", *geometry.axes[2:]) if geometry.sphere else geometry.axes
-    names = ["mean"] * design.intercept
-    for name in [*(axes if design.linear else ()), *header.covariates, *design.wave_names]:
-        names.append(f"mean[{name}]" + "'" * (f"mean[{name}]" in names))
-    if variables := geometry.kinds.variables:
-        names = [
-            f"mean[{v}{name[4:].replace('[', ',', 1) or ']'}" for v in variables for name in names
-        ]
+    regressors = [*(axes if design.linear else ()), *header.covariates, *design.wave_names]
+    names: list[str] = []
+    for variable in geometry.kinds.variables or [""]:
+        for regressor in [""] * design.intercept + regressors:
+            labels = ",".join(filter(None, (variable, regressor)))
+            name = f"mean[{labels}]" if labels else "mean"
+            names.append(f"{name}'" if name in names else name)
     return names + [f"bias[{name}]" for name in geometry.kinds.instruments[1:]]
 
 

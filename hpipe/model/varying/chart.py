@@ -42,8 +42,10 @@ class Chart:
 
     def suited_to(self, points: Floats) -> Chart:
         """Return a map, if these are points of the sphere that lie in one half of it."""
-        x, y, z = middle = points.mean(axis=0) if self.sphere else np.zeros(3)
-        if not self.sphere or (points @ middle).min() <= 0:
+        if not self.sphere:
+            return self
+        x, y, z = middle = points.mean(axis=0)
+        if (points @ middle).min() <= 0:
             return self
         centre = np.degrees([math.atan2(y, x), math.atan2(z, math.hypot(x, y))]).round()
         return Chart(self.axes, True, tuple(centre.tolist()))

@@ -46,9 +46,12 @@ class Varying:
             raise ModelError(f"field is {self.field!r}. Give True to estimate one, or False.")
 
     def _given(self) -> dict[str, Any]:
-        given = {"covariates": dict(self.covariates), "level": self.level}
-        given["centres"] = dict(self.centres)
-        return {name: value for name, value in given.items() if value}
+        given = {
+            "covariates": dict(self.covariates) or None,
+            "level": self.level,
+            "centres": dict(self.centres) or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
     def __repr__(self) -> str:
         given = [f"{name}={value!r}" for name, value in self._given().items()]
