@@ -13,10 +13,11 @@ import xarray as xr
 from hpipe.arrays import Floats
 from hpipe.errors import DataError
 from hpipe.model.axes import space_axes
-from hpipe.model.geometry import EARTH_RADIUS_KM
+from hpipe.model.geometry import EARTH_RADIUS_KM, Geometry
 from hpipe.model.kinds import MOST_FOOTPRINTS
 from hpipe.model.tags import FOOTPRINT
 from hpipe.readers.areas.cells import cell_areas
+from hpipe.readers.conventions.measures import in_measure, units_of
 from hpipe.readers.horizontal import map_coordinates
 from hpipe.readers.sentinels import masked
 from hpipe.readers.sites import Sites
@@ -48,6 +49,16 @@ def cell_diameters(sites: Sites) -> xr.Variable:
         is_curved = max(one.ndim for one in map_coordinates(sites)) == 2
         areas = areas * (1 / EARTH_RADIUS_KM if is_curved else math.radians(EARTH_RADIUS_KM**2))
     return xr.Variable(areas.dims, np.sqrt(areas.data * 4 / np.pi))
+
+
+def stated_diameters(
+    name: str, variable: xr.Variable, geometry: Geometry, missing: Sequence[float]
+) -> xr.Variable:
+    """Return diameters in the units of space, if they state their own, and say which those are."""
+    wanted = "km" if geometry.sphere else geometry.measure(space_axes(geometry)[0])
+    found = in_measure(name, variable, wanted, [code for code in missing if code])
+    stated = units_of(name, variable)
+    return xr.Variable(found.dims, found.data, {"units": wanted or stated} if stated else {})
 
 
 def in_classes(sites: Sites, missing: Sequence[float]) -> Sites:

@@ -21,7 +21,7 @@ from hpipe.readers.conventions.measures import as_numbers, in_measure, measure_o
 from hpipe.readers.conventions.selection import select
 from hpipe.readers.coordinates import named, usual_coordinates
 from hpipe.readers.files import as_dataset
-from hpipe.readers.footprints import cell_diameters, grid_areas, is_by_cell
+from hpipe.readers.footprints import cell_diameters, grid_areas, is_by_cell, stated_diameters
 from hpipe.readers.long_tables import widened
 from hpipe.readers.paths import is_paths
 from hpipe.readers.reference import described_pair, referenced
@@ -149,6 +149,9 @@ def read_observed(
     )
     if by_cell and (FOOTPRINT not in optional or grid_areas(sites) is not None):
         sites = dataclasses.replace(sites, tags={FOOTPRINT: cell_diameters(sites)})
+    for name in roles.get(FOOTPRINT, {}).values():
+        diameters = stated_diameters(name, dataset[name].variable, sites.geometry, missing)
+        dataset = dataset.assign({name: diameters})
     sites = with_known(sites, dataset, roles, columns, order)
     return with_terms(sites, terms, missing)
 

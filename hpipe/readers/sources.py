@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from hpipe.readers.cf.decoding import dated
 from hpipe.readers.conventions.classes import CLASSES
 from hpipe.readers.conventions.measures import as_numbers, in_measure, size_of
 from hpipe.readers.coordinates import is_time
-from hpipe.readers.footprints import cell_diameters, in_classes, is_by_cell
+from hpipe.readers.footprints import cell_diameters, in_classes, is_by_cell, stated_diameters
 from hpipe.readers.formats.columns import SITE
 from hpipe.readers.observed import read_observed
 from hpipe.readers.sentinels import masked
@@ -76,7 +77,8 @@ def read_sources(source: Any, **options: Any) -> Sites:
         order={name: _units(one) for name, one in each.items()},
         **{name: name for name in (*known, role)},  # type: ignore[arg-type]
     )
-    return in_classes(merged, missing)
+    notes = "; ".join(f"{name}: {one.notes}" for name, one in each.items() if one.notes)
+    return in_classes(dataclasses.replace(merged, notes=notes), missing)
 
 
 def _options_of(name: str, sources: Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -156,6 +158,8 @@ def _table(
                 columns[term.name] = _covariate(term, sites.labels[term.name].variable, missing)
         if FOOTPRINT in own and is_by_cell(options[FOOTPRINT]):
             own[FOOTPRINT] = cell_diameters(placed)
+        elif FOOTPRINT in own:
+            own[FOOTPRINT] = stated_diameters(FOOTPRINT, own[FOOTPRINT], geometry, missing)
     columns |= {tag: own.get(tag, xr.Variable((), DEFAULTS.get(tag, 0.0))) for tag in known}
     columns |= {SOURCE: xr.Variable((), name), "": sites.values.variable}
     sizes = dict(zip(sites.dims, sites.shape, strict=True))

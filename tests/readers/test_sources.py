@@ -97,3 +97,15 @@ def test_only_the_values_lie_along_a_dimension_of_variables():
 
 def test_a_column_may_be_named_by_a_number():
     assert_allclose(read(TABLE.rename(columns={"v": 0}), value=0).values, TABLE.v)
+
+
+def test_a_footprint_s_own_units_are_converted():
+    globe = TABLE.rename(columns={"x": "lon", "y": "lat"}).assign(size=[0.0, 3000, 3000])
+    in_metres = with_units(globe, size="m")
+    assert read(in_metres, footprint="size").geometry.kinds.footprints == pytest.approx((0, 3))
+    first = with_units(TABLE, x="km", y="km")
+    second = with_units(TABLE.assign(size=2.0), x="m", y="m", size="mi")
+    kinds = read({"a": first, "b": second}, footprint="size").geometry.kinds
+    assert kinds.footprints == pytest.approx((0, 3.218688))
+    with pytest.raises(DataError, match="'size' is in degrees"):
+        read(with_units(globe, size="degrees"), footprint="size")

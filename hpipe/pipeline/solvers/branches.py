@@ -24,7 +24,7 @@ _TASK_FLOPS, _MOST_BRANCHES = 1.5e10, 1024
 #: The workers may idle for this share of a pass.
 _SLACK = 0.08
 #: In a pass that comes down again, the parts to the first depth always have tasks of their own,
-#: and those beyond the second never.
+#: and never more parts than a full tree has to the second.
 _DEPTHS = (6, 9)
 #: Between those, their messages may take so many bytes of each worker's disk.
 _WAITING_BYTES = 4e9
@@ -62,7 +62,7 @@ def tasks_of(manifest: Manifest, graph: Graph) -> dict[int, range]:
     Within a branch no message waits between the two: the way down begins by climbing it again.
     """
     depths, deepest = manifest.outline.nodes["depth"], _DEPTHS[0]
-    while deepest < min(_DEPTHS[1], depths.max()):
+    while deepest < depths.max() and (depths <= deepest + 1).sum() < 2 << _DEPTHS[1]:
         fronts = [manifest.costs[part][2] for part in np.flatnonzero(depths <= deepest + 1)]
         waiting = 8 * sum((_GIVEN_SHARE * front) ** 2 for front in fronts)
         if waiting > _WAITING_BYTES * max(graph.workers, 2):
