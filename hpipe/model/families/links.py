@@ -144,7 +144,7 @@ class BoxCox(Log, name="box-cox"):
         with np.errstate(over="ignore", invalid="ignore"):
             values = self.inverse(nodes if power > 0 else np.minimum(nodes, np.c_[end]))
             first, variance = moments(np.minimum(values, 1e300), weights)
-        return first, variance
+        return np.where(power * mean > -1, first, np.inf) if power < 0 else first, variance
 
     def log_jacobian(self, y: Floats) -> Floats:
         return (self._power - 1) * np.log(y)

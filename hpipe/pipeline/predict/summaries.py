@@ -59,7 +59,7 @@ class Summary:
             own = slice(first, first + _BATCH)
             law = predictive_of(self.model, mean[own], sd[own], sizes[own] if self.noise else None)
             found[:, own] = self._of(law, sizes[own] if self.noise and self.model._law else 1.0)
-        if np.isnan(found[:, ~np.isnan(mean)]).any():
+        if np.isnan(found[:, ~np.isnan(mean)]).any() or np.isinf(found[0]).any():
             raise NumericalError(
                 "A prediction overflows on the data's scale. Check that the model's mean and "
                 "variance are on the latent scale, and the covariates of the targets."

@@ -112,3 +112,13 @@ def test_a_gaussian_fit_suggests_the_family_once(table):
         with warnings.catch_warnings(action="ignore"):
             first, second = (" ".join(hpipe.fit(model, obs).warnings) for _ in range(2))
         assert family in first and family not in second
+
+
+@pytest.mark.parametrize(
+    ("transform", "mean"), [("log", 800.0), (hpipe.Transform("box-cox", power=-0.5), 3.0)]
+)
+def test_a_prediction_beyond_the_data_s_scale_is_refused(transform, mean, rng):
+    obs = hpipe.prepare((rng.random((30, 2)), 1 + rng.random(30)))
+    model = hpipe.Model(hpipe.Exponential(0.1, 0.1), 0.01, mean, transform=transform)
+    with pytest.raises(hpipe.HpipeError, match="overflows on the data's scale"):
+        hpipe.krige(model, obs, np.array([[9.0, 9.0]])).compute()
