@@ -31,7 +31,7 @@ def task_bytes(manifest: Manifest, walk: str) -> float:
     costs, header = np.array(manifest.costs, dtype=float), manifest.header
     points, front, room = costs[:, 0], costs[:, 2], costs[:, 3 + WALKS.index(walk)]
     d, q = header.geometry.dimensions, len(header.columns)
-    r = min(manifest.n_replicates, MOST_REPLICATES)
+    r = min(max(manifest.n_replicates, 1), MOST_REPLICATES)  # draws' sites alone have no values
     columns = r + (1 + d + q) * max(len(header.geometry.kinds.variables), 1)
     per_point = 2 * manifest.n_replicates + (5 if walk == "likelihood" else 12) * columns + 60
     messages = 0 if len(costs) == 1 else 2 * front**2

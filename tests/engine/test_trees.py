@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import hpipe
-from hpipe.pipeline.predict import simulation
 from hpipe.pipeline.predict.joint import joint_store
+from hpipe.pipeline.predict.normals import Request
 from hpipe.readers.targets import read_bare_targets
 from hpipe.store.store import Store
 from tests import oracle, tree_oracle
@@ -115,7 +115,7 @@ def unit_normals(monkeypatch):
         assert count <= 400
         return 1.0 * (first + np.arange(count)[:, None] == np.array(self.draws))
 
-    monkeypatch.setattr(simulation._Request, "normals", normals)
+    monkeypatch.setattr(Request, "normals", normals)
 
 
 @pytest.mark.parametrize("method", ["exact", SEPARATORS, CHEN_STEIN], ids=repr)

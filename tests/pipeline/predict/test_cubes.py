@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hpipe
-from hpipe.engine import halos, problem
+from hpipe.engine import halos, problem, walks
 from hpipe.pipeline.predict import buckets, filling, kriging, routing
 from hpipe.pipeline.solvers import walk
 from hpipe.runtime.spilling import LocalParcel
@@ -162,7 +162,7 @@ def test_one_target_needs_one_path_of_its_subtree(rng, monkeypatch):
 
 def test_a_subtree_is_factorized_once_if_its_factors_can_wait(rng, monkeypatch):
     obs = hpipe.prepare((rng.random((600, 2)), rng.random((600, 2))), method=SEPARATORS)
-    targets, passes, ascend = rng.random((200, 2)), [], problem.upward_pass
+    targets, passes, ascend = rng.random((200, 2)), [], walks.upward_pass
 
     def spy(tree, *rest):
         passes.append(LEAF in tree.nodes["kind"])
@@ -174,7 +174,7 @@ def test_a_subtree_is_factorized_once_if_its_factors_can_wait(rng, monkeypatch):
         assert sum(passes) == times * len(obs._store.manifest.outline.buckets)
         return result
 
-    monkeypatch.setattr(problem, "upward_pass", spy)
+    monkeypatch.setattr(walks, "upward_pass", spy)
     once = kriged(1)
     with monkeypatch.context() as moving:  # to another worker, which a copy stands for
         moving.setattr(
