@@ -17,6 +17,7 @@ import numpy as np
 from dask.base import get_scheduler, tokenize
 from dask.task_spec import List, Task, TaskRef
 
+from hpipe.arrays import read_layout, write_array
 from hpipe.readers.paths import located
 from hpipe.readers.sites import tiling_of
 
@@ -66,13 +67,16 @@ class _Parked:
     """A chunk that waits in a temporary file for as long as a task needs it."""
 
     def __init__(self, chunk: Any) -> None:
-        handle, self.path = tempfile.mkstemp(".npy", "hpipe-")
+        handle, self.path = tempfile.mkstemp(prefix="hpipe-chunk-")
         weakref.finalize(self, os.unlink, self.path)
+        chunk = np.ma.filled(chunk.astype(float), np.nan) if np.ma.isMA(chunk) else chunk
         with open(handle, "wb") as file:
-            np.save(file, np.ma.filled(chunk.astype(float), np.nan) if np.ma.isMA(chunk) else chunk)
+            write_array(file, chunk)
 
     def __getitem__(self, window: Window) -> Any:
-        return np.array(np.load(self.path, mmap_mode="r")[window])
+        with open(self.path, "rb") as file:
+            layout = read_layout(file)
+            return np.array(np.memmap(file, mode="r", offset=file.tell(), **layout)[window])
 
 
 def _gather(parked: list[_Parked], window: Window) -> Any:

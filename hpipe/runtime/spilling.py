@@ -14,8 +14,8 @@ import weakref
 from typing import Any
 
 import dask
-import numpy as np
 
+from hpipe.arrays import read_array, write_array
 from hpipe.errors import StoreError
 
 #: The bytes that one process keeps in memory.
@@ -44,7 +44,7 @@ class Parcel:
             weakref.finalize(self, _remove, self._path)
             with open(descriptor, "wb") as file:
                 for array in arrays:
-                    np.save(file, array, allow_pickle=False)
+                    write_array(file, array)
         except OSError as error:
             raise StoreError(
                 f"Cannot write scratch files to {folder}: {error.strerror or error}. Free some "
@@ -56,7 +56,7 @@ class Parcel:
         if not self._path:
             return self._arrays
         with open(self._path, "rb") as file:
-            return tuple(np.load(file, allow_pickle=False) for _ in range(self._count))
+            return tuple(read_array(file) for _ in range(self._count))
 
     def __sizeof__(self) -> int:
         return int(self._size)

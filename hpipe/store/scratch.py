@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hpipe.arrays import Floats
+from hpipe.arrays import Floats, read_array, write_array
 from hpipe.errors import StoreError
 from hpipe.files import parse_json
 from hpipe.store.place import Place
@@ -41,7 +41,7 @@ class Scratch:
         file = io.BytesIO()
         file.write(json.dumps([len(arrays), facts]).encode() + b"\n")
         for array in arrays:
-            np.save(file, array, allow_pickle=False)
+            write_array(file, array)
         file.write(zlib.crc32(file.getbuffer()).to_bytes(4))
         self.place.write(self._path(name), file.getbuffer())
 
@@ -51,7 +51,7 @@ class Scratch:
         if len(raw) <= 4 or zlib.crc32(memoryview(raw)[:-4]).to_bytes(4) != raw[-4:]:
             raise self._spoilt(name)
         count, facts = parse_json((file := io.BytesIO(raw)).readline())
-        return [*(np.load(file, allow_pickle=False) for _ in range(count)), facts]
+        return [*(read_array(file) for _ in range(count)), facts]
 
     def put_rows(self, name: str, table: Floats) -> None:
         """Write a table that is read a few rows at a time."""
