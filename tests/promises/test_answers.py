@@ -1,7 +1,7 @@
 """Stored data must keep giving the answers of the release that wrote them.
 
-`answers.json` and the stores come from commit 1a3c729, and `answers_v2.json` from the release of
-version 2. Never regenerate them.
+`answers.json` and the stores come from commit 1a3c729, and the other answers from the releases of
+versions 2 and 3. Never regenerate them.
 """
 
 import json
@@ -36,4 +36,5 @@ def test_a_store_gives_the_same_answers(name, tmp_path):
         size = np.nanmax(np.abs(expected))
         # HODLR's gradient divides the rounding of two likelihoods by a small step.
         tolerance = 1e-6 if name == "hodlr" and what.startswith("gradient") else 1e-9
+        tolerance = 1e-6 if name == "counts" else tolerance  # a mode is found to 1e-7 sd
         assert_allclose(found[what], expected, rtol=0, atol=tolerance * size, err_msg=what)
