@@ -63,9 +63,11 @@ class Place:
     def names(self, path: str = "") -> list[str]:
         """Return what a folder holds."""
         files, folder = self.at(path)
-        if not files.isdir(folder):
+        try:
+            paths = files.ls(folder, detail=False) if files.isdir(folder) else []
+        except FileNotFoundError:  # on an object store, a folder goes with its last file
             return []
-        return [name.rstrip("/").rsplit("/", 1)[-1] for name in files.ls(folder, detail=False)]
+        return [name.rstrip("/").rsplit("/", 1)[-1] for name in paths]
 
     def remove(self, path: str) -> None:
         """Remove a file or a folder. fsspec's own `rm` would take its name for a pattern."""

@@ -69,6 +69,12 @@ def test_a_live_run_keeps_its_turn_and_a_silent_one_loses_it(folder):
     assert not lock.names()
 
 
+def test_a_lease_that_ends_while_it_is_looked_for_is_no_error(folder, monkeypatch):
+    lock = Place(f"{folder}/lock")
+    monkeypatch.setattr(lock.at()[0], "isdir", lambda *_: True)
+    assert lock.names() == []
+
+
 def test_a_copy_into_place_that_was_stopped_resumes(folder, monkeypatch):
     output = Output(f"{folder}/map.zarr", "a" * 32, False)
 
