@@ -78,7 +78,7 @@ def test_the_workflow_that_fuses_aerosols(data, tmp_path):
 
 def test_the_workflow_that_maps_rain(data, tmp_path):
     with xr.open_dataset(data / "stage4_rain/stageiv_xyt.nc") as cube:
-        part = cube.isel(time=slice(8, 12), x=slice(0, None, 7), y=slice(0, None, 7)).load()
+        part = cube.isel(time=slice(8, 14), x=slice(0, None, 4), y=slice(0, None, 4)).load()
     part.to_netcdf(tmp_path / "rain.nc")
     run(f"run {WORKFLOWS}/rain.toml --source {tmp_path}/rain.nc --out {tmp_path}/out")
     kriged = xr.open_zarr(tmp_path / "out/kriged.zarr")
