@@ -1,8 +1,9 @@
 """Where each node's matrices lie in the workspace.
 
 A matrix that is dead once its node is done shares memory with every other node's. One that
-passes between parent and child has a place per depth. Only those that a later walk reads
-are kept for each node, so a likelihood needs memory for one path of the tree.
+passes between parent and child has a place per depth, but on the way up a low child is visited just
+before its parent, so two places serve them all. Only those that a later walk reads are kept for
+each node, so a likelihood needs memory for one path of the tree.
 
 Sizes: a node has s own and b given points, f = s + b, and c columns of data. Its own points
 are *latent*, that is unknowns in the algebra, unless it is a leaf whose observations are
@@ -112,7 +113,7 @@ def lay_out(tree: Tree, purpose: Purpose, axes: int, c: int, twins: Ints) -> tup
     u, m = tree.n_used, latent + b
     g, n = s + u, latent + u
     index = np.arange(len(nodes))
-    scratch, path = 0 * index, 2 * depth + (nodes["parent"] + 1 == index)
+    scratch, path = 0 * index, np.where(nodes["parent"] + 1 == index, depth % 2, 2 + depth)
     matrices: dict[int, tuple[Ints | int, Ints | int, Ints]] = {
         POINTS: (axes, g, scratch),
         UPPER: (u, g, scratch),

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from hpipe.arrays import Floats
 from hpipe.engine.kernel.covariance import Covariance
@@ -12,6 +14,8 @@ from hpipe.errors import NumericalError
 
 #: Returns the factors that the upward pass kept, or nothing if they are to be found again.
 Factors = Callable[[], Sequence[Floats]]
+#: A triangle is packed so many rows at a time, each from the diagonal of the first.
+_STRIP = 48
 
 
 def singular(kernel: Covariance) -> NumericalError:
@@ -27,7 +31,7 @@ def singular(kernel: Covariance) -> NumericalError:
 class Message(NamedTuple):
     """What a subtree's data say of its given points."""
 
-    #: The upper triangle of J over the given points; below the diagonal is scratch.
+    #: J over the given points, `packed`.
     precision: Floats
     #: h over the given points: (b, columns).
     load: Floats
@@ -35,6 +39,28 @@ class Message(NamedTuple):
     def mixed(self, mixing: Floats) -> Message:
         """Return the message that these combinations of the columns would have sent."""
         return Message(self.precision, self.load @ mixing)
+
+
+def packed(square: Floats) -> Floats:
+    """Return a copy of the upper triangle, in little over half the room."""
+    n = len(square)
+    flat = np.empty(sum(min(_STRIP, n - i) * (n - i) for i in range(0, n, _STRIP)))
+    for strip, stretch in _strips(square, flat):
+        stretch[:] = strip
+    return flat
+
+
+def unpack(flat: Floats, square: Floats) -> None:
+    """Fill the upper triangle. Below the diagonal is scratch."""
+    for strip, stretch in _strips(square, flat):
+        strip[:] = stretch
+
+
+def _strips(square: Floats, flat: Floats) -> Iterator[tuple[Floats, Floats]]:
+    for i in range(0, len(square), _STRIP):
+        strip = square[i : i + _STRIP, i:]
+        yield strip, flat[: strip.size].reshape(strip.shape)
+        flat = flat[strip.size :]
 
 
 class Posterior(NamedTuple):

@@ -28,7 +28,7 @@ from hpipe.engine.layout import (
     posterior_room,
     work_for,
 )
-from hpipe.engine.messages import Factors, Keeper, Message, Posterior, singular
+from hpipe.engine.messages import Factors, Keeper, Message, Posterior, packed, singular
 from hpipe.engine.omissions import change_at_root
 from hpipe.engine.precisions import precisions_pass
 from hpipe.engine.predict import condition_leaf, predict_targets
@@ -76,7 +76,8 @@ class TreeProblem(Walks):
         found = []
         for own, loading, crossed, _, more in zip(columns, *change, strict=True):
             crossed = crossed[:, : len(own)]
-            message = Message(precision - loading.T @ loading, load[:, own] - loading.T @ crossed)
+            lost = packed(loading.T @ loading)
+            message = Message(precision - lost, load[:, own] - loading.T @ crossed)
             its_gram = gram[np.ix_(np.append(own[:p], -1), own)] - gram_of(crossed, crossed, p)
             found.append((message, its_gram, logdet + float(more)))
         return found

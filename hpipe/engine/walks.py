@@ -13,7 +13,7 @@ from hpipe.engine.front import Data
 from hpipe.engine.kernel.covariance import Covariance
 from hpipe.engine.kernel.translation import is_stationary
 from hpipe.engine.layout import LOAD, MEAN, MESSAGE, SPREAD, Purpose, Work, posterior_room, work_for
-from hpipe.engine.messages import Message, Posterior, singular
+from hpipe.engine.messages import Message, Posterior, packed, singular, unpack
 from hpipe.engine.upward import upward_pass
 from hpipe.tree.tree import LEAF, OPEN, Tree
 
@@ -62,7 +62,7 @@ class Walks:
         twins = self._twins(True)
         work = work or self._work(purpose, self._columns, twins)
         for node, child in enumerate(self.children, start=1):
-            work.get(node, MESSAGE)[:] = child.precision
+            unpack(child.precision, work.get(node, MESSAGE))
             work.get(node, LOAD)[:] = child.load
         logdets, gram = np.zeros(len(twins)), np.zeros((full_rows + 1, self._columns))
         forces = np.zeros((0, 0)) if forces is None else forces
@@ -104,4 +104,4 @@ class Walks:
 
 
 def message_of(work: Work) -> Message:
-    return Message(work.get(0, MESSAGE).copy(), work.get(0, LOAD).copy())
+    return Message(packed(work.get(0, MESSAGE)), work.get(0, LOAD).copy())

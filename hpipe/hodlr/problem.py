@@ -119,7 +119,7 @@ class HodlrProblem:
         white = matrix.factor(noise, np.hstack([self.data.columns[order, :first], cross])).columns
         variance = (weights * cross).sum(axis=0) - (white[:, first:] ** 2).sum(axis=0)
         return (
-            Message(np.zeros((0, 0)), np.zeros((0, 0))),
+            Message(np.zeros(0), np.zeros((0, 0))),
             white[:, :first].T @ white[:, first:],
             variance,
         )

@@ -66,7 +66,7 @@ class SmallProblem(TreeProblem):
         if latent or not len(self._seen):
             return super().message(full_rows, latent)
         root, white = self._factors
-        nothing = Message(np.zeros((0, 0)), np.zeros((0, self._columns)))
+        nothing = Message(np.zeros(0), np.zeros((0, self._columns)))
         return nothing, gram_of(white, white, full_rows), 2 * float(np.log(np.diag(root)).sum())
 
     def message_and_factors(self, full_rows: int) -> tuple[Message, Floats, float, list[Floats]]:
