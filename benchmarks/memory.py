@@ -1,6 +1,6 @@
 """A worker's peak in each kind of pass, against what `hpipe info` projects.
 
-    python -m benchmarks.memory [plane fast cube replicates variables counts]
+    python -m benchmarks.memory [plane clusters fast cube replicates variables counts]
 
 Each case has two fresh workers, which take its passes in turn as a workflow would. The map has
 enough targets in one subtree to fill a task. Memory is Linux's high-water mark.
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import hpipe
+from benchmarks.scale import clustered
 from benchmarks.timing import CORES, peak_bytes, verdict
 from hpipe.pipeline import memory
 
@@ -33,8 +34,14 @@ def two_variables(n: int) -> hpipe.Observations:
     return hpipe.prepare(table, value=["a", "b"], scales=(1, 1))
 
 
+def in_clusters(n: int) -> hpipe.Observations:
+    rng = np.random.default_rng(0)
+    return hpipe.prepare((clustered(rng.random((n, 2))), rng.poisson(3, n)), scales=(1, 1))
+
+
 CASES = {
     "plane": lambda: (PLAIN, prepared(320_000)),
+    "clusters": lambda: (PLAIN, in_clusters(2_000_000)),
     "fast": lambda: (PLAIN, prepared(640_000, method="fast")),
     "cube": lambda: (PLAIN, prepared(150_000, 3)),
     "replicates": lambda: (PLAIN, prepared(80_000, replicates=100)),

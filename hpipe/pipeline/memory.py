@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import importlib.util
 import time
 
 import numpy as np
@@ -18,8 +19,8 @@ from hpipe.store.parts import CACHE_BYTES
 MOST_REPLICATES = 128
 #: A task kriges, or draws, about this many results at a time.
 BATCH_RESULTS = 1 << 19
-#: A worker's interpreter and libraries, and the engine's machine code.
-PROCESS_BYTES = 320e6
+#: A worker's interpreter and libraries, and the engine's machine code. Dask's dashboard adds bokeh.
+PROCESS_BYTES = 320e6 + 20e6 * bool(importlib.util.find_spec("bokeh"))
 #: The share of one core's dgemm rate that the engine usually reaches.
 _EFFICIENCY = 0.5
 
@@ -27,16 +28,19 @@ WALKS = ("likelihood", "gradient", "prediction")
 
 
 def task_bytes(manifest: Manifest, walk: str) -> float:
-    """Return a bound on what one task of this walk allocates."""
+    """Return a bound on what one task of this walk allocates.
+
+    The workspace outlives the task that needed most of it, and may meet another's messages.
+    """
     costs, header = np.array(manifest.costs, dtype=float), manifest.header
     points, front, room = costs[:, 0], costs[:, 2], costs[:, 3 + WALKS.index(walk)]
     d, q = header.geometry.dimensions, len(header.columns)
     r = min(max(manifest.n_replicates, 1), MOST_REPLICATES)  # draws' sites alone have no values
     columns = r + (1 + d + q) * max(len(header.geometry.kinds.variables), 1)
     per_point = 2 * manifest.n_replicates + (5 if walk == "likelihood" else 12) * columns + 60
-    messages = 0 if len(costs) == 1 else 2 * front**2
+    messages = 0 if len(costs) == 1 else (1.3 if walk == "likelihood" else 3.2) * front**2
     results = BATCH_RESULTS * (6 + (6 + 4 * d + 4 * q) / r**0.5) * (walk == "prediction")
-    return float(8 * (1.13 * room + per_point * points + messages + results).max() + 4e6)
+    return float(8 * (1.13 * room.max() + (per_point * points + messages).max() + results) + 4e6)
 
 
 def _held_bytes(manifest: Manifest, walk: str) -> float:
@@ -46,7 +50,7 @@ def _held_bytes(manifest: Manifest, walk: str) -> float:
     parts = min(CACHE_BYTES, (8 * width + 200) * costs[:, 0].sum())
     fronts = costs[:, 2] ** 2 if len(costs) > 1 else np.zeros(1)
     depth = manifest.outline.nodes["depth"].max()
-    messages = min(BUDGET, 2 * depth * fronts.max() if walk == "likelihood" else 8 * fronts.sum())
+    messages = min(BUDGET, depth * fronts.max() if walk == "likelihood" else 8 * fronts.sum())
     rooms = costs[:, 3 : 4 + WALKS.index(walk)]
     kept, own = rooms[rooms <= LARGEST_KEPT].max(initial=0), rooms[:, -1].max()
     return float(parts + messages + 8 * max(kept - own, 0))
