@@ -171,7 +171,6 @@ def rain() -> None:
 
 
 def scale(n: int = 5_000_000) -> None:
-
     sites, y, _ = binary(n)
     with tempfile.TemporaryDirectory() as folder, hpipe.cluster(CORES, "1.5GB") as client:
         obs = hpipe.prepare((sites, y), Path(folder, "store.zarr"), method="fast")

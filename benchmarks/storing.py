@@ -83,13 +83,15 @@ def main(folder: Path, size: float) -> None:
         return np.array([seconds, _busy(workers) - before]), obs
 
     with hpipe.cluster(CORES, "1.5GB") as client:
-        whole, obs = timed(client, folder / "store")
+        first, obs = timed(client, folder / "store")
+        stopped_at(0.75, source, folder / "killed", first[1], client)
+    with hpipe.cluster(CORES, "1.5GB") as client:
+        rerun, again = timed(client, folder / "killed")
+    with hpipe.cluster(CORES, "1.5GB") as client:
+        whole = (first + timed(client, folder / "second")[0]) / 2  # the machine's speed drifts
         plain = unpacked_copy(obs, folder / "plain")
         calls = {"packed": lambda: hpipe.loglik(model(), obs)}
         times = side_by_side(calls | {"plain": lambda: hpipe.loglik(model(), plain)}, 2)
-        stopped_at(0.75, source, folder / "killed", whole[1], client)
-    with hpipe.cluster(CORES, "1.5GB") as client:
-        rerun, again = timed(client, folder / "killed")
     assert again._store.manifest.checksums == obs._store.manifest.checksums
 
     sizes = [
