@@ -54,7 +54,7 @@ def pair() -> None:
             "one": lambda o=one: hpipe.loglik(model(False), o),
         }
         side_by_side(calls, 1)
-        seconds = side_by_side(calls)
+        seconds = side_by_side(calls, 9)
         at_most(f"{name}: a likelihood / one variable's", seconds["two"] / seconds["one"], 2.5)
         errors = []
         for its in (obs, hpipe.prepare(source, value=["a", "b"], method="precise")):
