@@ -21,7 +21,17 @@ from scipy.special import expit
 import hpipe
 from benchmarks import fields
 from benchmarks.fields import CLEAN
-from benchmarks.timing import CORES, at_least, at_most, fresh, machine, once, side_by_side, verdict
+from benchmarks.timing import (
+    CORES,
+    at_least,
+    at_most,
+    fresh,
+    machine,
+    once,
+    peak_bytes,
+    side_by_side,
+    verdict,
+)
 
 
 def binary(n: int, level: float = 0.0, sd: float = 1.0) -> tuple[np.ndarray, ...]:
@@ -179,20 +189,12 @@ def scale(n: int = 5_000_000) -> None:
         print(f"{fit}\n{seconds:.0f} s", flush=True)
         grid = hpipe.grid(x=(0, 1, 1 / 1024), y=(0, 1, 1 / 1024))
         seconds, found = once(lambda: hpipe.krige(fit.model, obs, grid).compute())
-        peaks = client.run(_peak)
+        peaks = client.run(peak_bytes)
     truth = fields.on_lattice(CLEAN.nu, CLEAN.range)[::4, ::4]
     found = found.transpose("x", "y").isel(x=slice(1024), y=slice(1024))
     share = float((abs(found.latent - truth) < 1.96 * found.latent_sd).mean())
     print(f"map: {seconds:.0f} s, and its bands cover {share:.3f}")
-    at_most("a worker's peak, GB", max(peaks.values()), 1.5)
-
-
-def _peak() -> float:
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    at_most("a worker's peak, GB", max(peaks.values()) / 1e9, 1.5)
 
 
 def main(names: list[str]) -> None:
