@@ -33,7 +33,7 @@ from hpipe.engine.omissions import change_at_root
 from hpipe.engine.precisions import precisions_pass
 from hpipe.engine.predict import condition_leaf, predict_targets
 from hpipe.engine.primitives.callback import answer_of
-from hpipe.engine.primitives.workspace import aligned
+from hpipe.engine.primitives.workspace import aligned, from_a_line
 from hpipe.engine.repeats import gram_of
 from hpipe.engine.walks import Walks, message_of
 from hpipe.tree.tree import INNER, LEAF, OPEN, Tree, locate
@@ -88,17 +88,17 @@ class TreeProblem(Walks):
         return message_of(work), kriged, -gram[first, first:]
 
     def message_and_work(
-        self, full_rows: int, may_keep: Callable[[int], bool]
+        self, full_rows: int, reserve: Callable[[int], Floats | None]
     ) -> tuple[Message, Floats, float, Work | None]:
         """Return what `message` does, and the memory that spares `precisions` this pass.
 
-        That is made only if `may_keep` allows so many bytes.
+        There is none unless `reserve` has so many numbers.
         """
         axes, twins = self.data.scaled.shape[1], self._twins(True)
         places, length = lay_out(self.tree, Purpose.PRECISIONS, axes, self._columns, twins)
-        if not may_keep(8 * length):
+        if (memory := reserve(length + 8)) is None:
             return *self.message(full_rows), None
-        own = Work(aligned(length), places)
+        own = Work(from_a_line(memory), places)
         work, gram, logdet = self._upward(Purpose.PRECISIONS, full_rows, work=own)
         return message_of(work), gram, logdet, work
 

@@ -20,11 +20,9 @@ from hpipe.errors import StoreError
 
 #: The bytes that one process keeps in memory.
 BUDGET = 64 << 20
-#: What it may also hold of things that can be made again: a share of its memory, up to a limit.
-_SPARE_SHARE, _MOST_SPARE = 0.15, 2e9
 
 _lock = threading.RLock()
-_held, _perishing = [0], [0]
+_held = [0]
 
 
 class Parcel:
@@ -79,50 +77,9 @@ class LocalParcel(Parcel):
         return LocalParcel, ()
 
 
-class Perishable:
-    """Anything that can be made again. It stays in memory, and is empty once it has moved."""
-
-    def __init__(self) -> None:
-        self.thing: Any = None
-        self._size = 0
-
-    def reserve(self, size: int) -> bool:
-        """Return whether this process can spare so many bytes, and if so count them."""
-        with _lock:
-            if _perishing[0] + size > _spare_here():
-                return False
-            _hold(size, _perishing)
-        self._size = size
-        weakref.finalize(self, _hold, -size, _perishing)
-        return True
-
-    def __bool__(self) -> bool:
-        """Whether it has room."""
-        return self._size > 0
-
-    def __sizeof__(self) -> int:
-        return self._size
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Perishable, ()
-
-
-def _spare_here() -> float:
-    from distributed import Worker
-    from distributed.system import MEMORY_LIMIT
-
-    limits = [one.memory_manager.memory_limit or MEMORY_LIMIT for one in list(Worker._instances)]
-    return spare_bytes(min(limits, default=MEMORY_LIMIT))
-
-
-def spare_bytes(limit: float) -> float:
-    """Return what a process with so much memory may hold of things that can be made again."""
-    return min(_SPARE_SHARE * limit, _MOST_SPARE)
-
-
-def _hold(size: int, total: list[int] = _held) -> None:
+def _hold(size: int) -> None:
     with _lock:
-        total[0] += size
+        _held[0] += size
 
 
 def _remove(path: str) -> None:

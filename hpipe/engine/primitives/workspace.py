@@ -15,8 +15,12 @@ _local = threading.local()
 
 def aligned(length: int) -> Floats:
     """Return zeros that begin on a cache line."""
-    raw = np.zeros(length + 8)
-    return raw[-raw.ctypes.data % 64 // 8 :][:length]
+    return from_a_line(np.zeros(length + 8))[:length]
+
+
+def from_a_line(memory: Floats) -> Floats:
+    """Leave out the up to seven numbers before the first cache line."""
+    return memory[-memory.ctypes.data % 64 // 8 :]
 
 
 def workspace(length: int) -> Floats:

@@ -73,9 +73,9 @@ class SmallProblem(TreeProblem):
         return *self.message(full_rows), []
 
     def message_and_work(
-        self, full_rows: int, may_keep: Callable[[int], bool]
+        self, full_rows: int, reserve: Callable[[int], Floats | None]
     ) -> tuple[Message, Floats, float, Work | None]:
-        may_keep(8 * len(self._seen) ** 2)  # it holds its own factors
+        reserve(len(self._seen) ** 2)  # only to count its own factors
         return *self.message(full_rows), None
 
     @one_blas_thread()

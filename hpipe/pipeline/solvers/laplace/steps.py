@@ -25,7 +25,8 @@ from hpipe.pipeline.solvers.problems import Pass, Posed, design_for
 from hpipe.pipeline.solvers.visits import Outcome, Visit, added, outcome
 from hpipe.pipeline.solvers.walk import Walk
 from hpipe.runtime.graph import Graph, Where
-from hpipe.runtime.spilling import Parcel, Perishable
+from hpipe.runtime.spare import Perishable
+from hpipe.runtime.spilling import Parcel
 from hpipe.store.parts import Parts
 from hpipe.store.place import Place
 
