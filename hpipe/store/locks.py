@@ -22,6 +22,7 @@ from hpipe.store.place import Place
 
 #: A lease lapses after so many seconds without a change. It is renewed ten times as often.
 LAPSE = 30.0
+_LOOKS = 30
 
 #: Raises unless the turn is still this run's. It is called before anything is replaced.
 Check = Callable[[], None]
@@ -49,7 +50,7 @@ class _Lease:
 
     def __enter__(self) -> _Lease:
         while not self._take(self._lapsed()):
-            time.sleep(LAPSE / 30 * random.random())
+            time.sleep(LAPSE / _LOOKS * random.random())
         self._renewer.start()
         return self
 
@@ -77,14 +78,17 @@ class _Lease:
         return found
 
     def _lapsed(self) -> dict[str, bytes]:
-        """Wait until there is no lease, or none that changes, and return those."""
-        seen, since = self._leases(), time.monotonic()
+        """Wait until there is no lease, or none that changes, and return those.
+
+        Looks are counted, and not seconds: a pause of the whole machine silences the holder too.
+        """
+        seen, looks = self._leases(), 0
         if seen:
             print(f"hpipe: waiting for another run that writes {self._what}", file=sys.stderr)
-        while seen and time.monotonic() - since < LAPSE:
-            time.sleep(LAPSE / 30)
-            if (now := self._leases()) != seen:
-                seen, since = now, time.monotonic()
+        while seen and looks < _LOOKS:
+            time.sleep(LAPSE / _LOOKS)
+            now = self._leases()
+            seen, looks = now, looks + 1 if now == seen else 0
         return seen
 
     def _take(self, lapsed: dict[str, bytes]) -> bool:

@@ -3,6 +3,7 @@
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +68,16 @@ def test_a_live_run_keeps_its_turn_and_a_silent_one_loses_it(folder):
         with pytest.raises(hpipe.HpipeError, match="took over"):
             lease.check()
     assert not lock.names()
+
+
+def test_a_pause_of_the_whole_machine_does_not_lapse_a_lease(folder, monkeypatch):
+    lock, sleep = Place(f"{folder}/lock"), time.sleep
+    lease = locks._Lease(lock, lock)
+    answers = iter([{"1": b"before"}, {"1": b"before"}, {"1": b"renewed"}, {}])
+    pauses = iter([1.1 * locks.LAPSE])
+    monkeypatch.setattr(lease, "_leases", lambda: next(answers))
+    monkeypatch.setattr(locks, "time", SimpleNamespace(sleep=lambda s: sleep(next(pauses, s))))
+    assert lease._lapsed() == {}
 
 
 def test_a_lease_that_ends_while_it_is_looked_for_is_no_error(folder, monkeypatch):
