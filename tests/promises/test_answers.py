@@ -34,6 +34,8 @@ def test_a_store_gives_the_same_answers(name, tmp_path):
     for what, listed in case["answers"].items():
         expected = np.array(listed, dtype=float)
         size = np.nanmax(np.abs(expected))
+        if name == "varying" and what.startswith("gradient"):
+            size = max(size, 1.0)  # one component cancels to 0.12, and rounds as its terms do
         # HODLR's gradient divides the rounding of two likelihoods by a small step.
         tolerance = 1e-6 if name == "hodlr" and what.startswith("gradient") else 1e-9
         tolerance = 1e-6 if name == "counts" else tolerance  # a mode is found to 1e-7 sd
