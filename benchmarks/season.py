@@ -114,9 +114,12 @@ def score(folder: Path) -> None:
 
 
 def kills(folder: Path, seconds: float, count: int) -> None:
-    """A fresh run is killed in each of so many equal stretches of a whole run's processor time."""
+    """A fresh run is killed in each of so many equal stretches of a whole run's processor time.
+
+    The last fifth is left out, since a run on a machine that has sped up would end before it.
+    """
     whole, alike = xr.open_zarr(folder / "whole/filled.zarr"), 0
-    moments = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    moments = 0.8 * (np.arange(count) + np.random.default_rng(0).random(count)) / count
     for number, share in enumerate(moments):
         if not (record := folder / f"killed{number}.json").exists():
             shutil.rmtree(folder / (out := f"killed{number}"), ignore_errors=True)
