@@ -18,7 +18,7 @@ def write_array(file: IO[bytes], array: NDArray[Any]) -> None:
     """Write a line of JSON, and then the array's bytes.
 
     `np.load` reads its header with Python's own parser, which in 3.11 fails now and then when two
-    threads use it (CPython issue 106905).
+    threads use it.
     """
     array = np.asarray(array)
     order: Literal["C", "F"] = "F" if array.flags.fnc else "C"
