@@ -57,11 +57,15 @@ def unit_of(parameter: Parameter, geometry: Geometry, of_field: Mapping[object, 
         measures = {geometry.measure(axis) for axis in axes_of(parameter, geometry)}
         if geometry.sphere and set(parameter.axes or range(geometry.dimensions)) <= {0, 1, 2}:
             return "km"
-        only = measures.pop() if len(measures) == 1 else ""
-        return "days" if only.endswith(DATES) else only
+        return unit_of_lengths(measures.pop()) if len(measures) == 1 else ""
     if unit is Unit.RADIAN:
         return "degrees"
     return own if path == Path(("family",), "scale") else ""
+
+
+def unit_of_lengths(measure: str) -> str:
+    """Return the unit of a length along an axis whose coordinates have this measure."""
+    return "days" if measure.endswith(DATES) else measure
 
 
 def axes_of(parameter: Parameter, geometry: Geometry) -> list[str]:

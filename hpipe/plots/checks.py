@@ -19,6 +19,7 @@ from hpipe.plots.figure import Figure, label_of, plain
 def variogram(obs: Observations, model: Model | None = None, *, bins: Any = 20) -> Figure:
     """Plot the empirical variogram, with the model's along each axis where they differ.
 
+    The legend gives the reach of a curve along an axis that has its own unit, such as time.
     Several variables or instruments make a triangle of panels, with their cross-variograms.
     """
     found, header = empirical.variogram(obs, bins=bins), store_of(obs).manifest.header

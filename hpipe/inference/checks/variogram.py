@@ -20,6 +20,7 @@ from hpipe.model.checks import whole
 from hpipe.model.kernels.evaluation import block_of
 from hpipe.model.model import Model
 from hpipe.model.nuggets import Nuggets
+from hpipe.model.printing import figure, unit_of_lengths
 from hpipe.pipeline.observations import Observations, store_of
 from hpipe.pipeline.prepare.census import hash_rows
 from hpipe.runtime.graph import for_each
@@ -208,7 +209,17 @@ def model_curves(
         places = header.origin + steps
         kernel = model._levels.kernel
         (covariance,) = block_of(kernel, geometry, places[:1], places, (first, second))
-        curves[f"model along {name}"] = tied[first] @ tied[second] + covariance[0] - covariance[1:]
+        label = f"model along {name}{_reach(header, axis, steps[-1, axis])}"
+        curves[label] = tied[first] @ tied[second] + covariance[0] - covariance[1:]
     one = next(iter(curves.values()))
     agree = all(np.allclose(one, other, atol=0) for other in curves.values())
     return {"model": one} if agree else curves
+
+
+def _reach(header: Header, axis: int, longest: float) -> str:
+    """Say how far a curve goes, if it runs along an axis that is not in the lags' own unit."""
+    geometry = header.geometry
+    if (geometry.units[axis], header.scales[axis]) == (geometry.units[0], header.scales[0]):
+        return ""
+    unit = unit_of_lengths(geometry.measure(geometry.axes[axis - geometry.sphere]))
+    return f", from 0 to {figure(longest, 3)} {unit}".rstrip()
