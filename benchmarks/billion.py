@@ -26,7 +26,8 @@ from hpipe.pipeline.solvers.laplace.steps import Wanted, take_step
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.visits import Visit
-from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import Graph
 from hpipe.store.store import Store
 
 MODEL = hpipe.Model(hpipe.Matern(1.0, 0.05, 1.5), 0.01)

@@ -21,7 +21,7 @@ from hpipe.hodlr.pieces import spatial_order
 from hpipe.model.checks import whole
 from hpipe.operators.base import Operator, Root, rearranged
 from hpipe.pipeline.solvers.hodlr_matrices import build_matrix, factor_of
-from hpipe.runtime.graph import one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
 from hpipe.tree.methods import HODLR
 
 

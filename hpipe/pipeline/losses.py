@@ -21,7 +21,7 @@ from hpipe.pipeline.prepare.scales import model_shapes, scales_of
 from hpipe.pipeline.solvers.problems import Pass
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.visits import Visit
-from hpipe.runtime.graph import one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
 from hpipe.store.manifest import Header
 from hpipe.store.parts import Held, Part
 from hpipe.store.store import SAMPLE, Store

@@ -10,7 +10,8 @@ import numpy as np
 
 from hpipe.engine.primitives.workspace import LARGEST_KEPT
 from hpipe.errors import HpipeError
-from hpipe.runtime.graph import current_client, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import current_client
 from hpipe.runtime.spare import spare_bytes
 from hpipe.runtime.spilling import BUDGET
 from hpipe.store.manifest import Manifest

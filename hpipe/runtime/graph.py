@@ -19,6 +19,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from hpipe.errors import HpipeError
 from hpipe.runtime import progress
+from hpipe.runtime.blas import one_blas_thread
 
 #: Where tasks may run: on the cluster if there is one, on local threads, or in the caller.
 Where = Literal["anywhere", "threads", "caller"]
@@ -190,8 +191,6 @@ class _Confined:
 
 
 _local = threading.local()
-_lock = threading.Lock()
-_limits: list[Any] = []
 
 
 @contextlib.contextmanager
@@ -201,24 +200,3 @@ def _caller_alone() -> Iterator[None]:
         yield
     finally:
         _local.alone = before
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the library that is to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so the first task sets it and the last one lifts it."""
-    with _lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _lock:
-            if (first := _limits.pop()) is not None:
-                first.restore_original_limits()

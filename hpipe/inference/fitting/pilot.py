@@ -30,7 +30,7 @@ from hpipe.pipeline.solvers.problems import Pass, design_for
 from hpipe.pipeline.solvers.small import SmallSolver, is_small
 from hpipe.pipeline.solvers.tree import TreeSolver, report
 from hpipe.pipeline.solvers.visits import Outcome, Visit
-from hpipe.runtime.graph import one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
 from hpipe.store.manifest import Manifest
 from hpipe.store.parts import Held, Part
 from hpipe.store.store import SAMPLE, Store

@@ -23,7 +23,8 @@ from hpipe.pipeline.blocks import Block, Stream
 from hpipe.pipeline.prepare.census import Census
 from hpipe.pipeline.prepare.local_fit import Guess, LocalFit
 from hpipe.pipeline.prepare.neighbourhoods import SITES, balls_for, gather
-from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import Graph
 from hpipe.store.manifest import Header
 from hpipe.tree.shape import Shape, distortion, shape_of, upright
 

@@ -14,7 +14,8 @@ from hpipe.hodlr.matrix import (
     projected_bytes,
 )
 from hpipe.pipeline.memory import require
-from hpipe.runtime.graph import Graph, Where, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import Graph, Where
 
 
 def require_room(source: Source) -> None:

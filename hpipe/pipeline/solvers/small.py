@@ -27,7 +27,7 @@ from hpipe.engine.repeats import gram_of, signs_of
 from hpipe.pipeline.solvers.problems import Posed
 from hpipe.pipeline.solvers.tree import TreeSolver
 from hpipe.pipeline.solvers.walk import Walk
-from hpipe.runtime.graph import one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
 from hpipe.store.manifest import Manifest
 from hpipe.tree.methods import Exact
 

@@ -21,7 +21,8 @@ from hpipe.pipeline.solvers.problems import Posed, pose
 from hpipe.pipeline.solvers.sharing import report_each
 from hpipe.pipeline.solvers.visits import Outcome, Visit, outcome
 from hpipe.pipeline.solvers.walk import Conditioned, Walk
-from hpipe.runtime.graph import Where, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import Where
 from hpipe.runtime.spilling import LocalParcel, Parcel
 from hpipe.store.manifest import Manifest
 

@@ -28,7 +28,8 @@ from hpipe.pipeline.predict.results import Labeller
 from hpipe.pipeline.predict.targets import targets_for
 from hpipe.pipeline.reuse import output_at, read_paths
 from hpipe.pipeline.support import check_values, require_gaussian, require_one_kind
-from hpipe.runtime.graph import Graph, one_blas_thread
+from hpipe.runtime.blas import one_blas_thread
+from hpipe.runtime.graph import Graph
 from hpipe.store.overlap import check_apart
 from hpipe.store.place import Place
 
