@@ -51,8 +51,6 @@ def race(sizes: tuple[int, ...] = (50_000, 100_000)) -> None:
     for n in sizes:
         sites, y, _ = binary(n)
         obs = hpipe.prepare((sites, y))
-        value = hpipe.loglik(true_model(), obs)
-        ours = side_by_side({"hpipe": lambda obs=obs: hpipe.loglik(true_model(fresh()), obs)})
         rival = gpboost.GPModel(
             gp_coords=sites,
             cov_function="matern",
@@ -63,15 +61,19 @@ def race(sizes: tuple[int, ...] = (50_000, 100_000)) -> None:
             matrix_inversion_method="iterative",
             num_parallel_threads=CORES,
         )
-        parameters = np.array([1.0, CLEAN.range])
-        seconds, loss = once(
-            lambda r=rival, p=parameters, y=y: r.neg_log_likelihood(p, y), "GPBoost"
+        calls = {
+            "hpipe": lambda obs=obs: hpipe.loglik(true_model(fresh()), obs),
+            "GPBoost": lambda rival=rival, y=y: (
+                -rival.neg_log_likelihood(np.array([1.0, CLEAN.range * fresh()]), y)
+            ),
+        }
+        ours, theirs = (call() for call in calls.values())  # which also warms both up
+        seconds = side_by_side(calls, 2)
+        print(f"{n:,} sites: {seconds}; {ours:.2f} and {theirs:.2f}")
+        at_least(
+            f"{n:,} sites: speed-up over GPBoost-30", seconds["GPBoost"] / seconds["hpipe"], 20
         )
-        print(
-            f"{n:,} sites: {ours['hpipe']:.2f} s and {seconds:.1f} s; {value:.2f} and {-loss:.2f}"
-        )
-        at_least(f"{n:,} sites: speed-up over GPBoost-30", seconds / ours["hpipe"], 20)
-        at_least(f"{n:,} sites: log-likelihood above it", value + loss, 0)
+        at_least(f"{n:,} sites: log-likelihood above it", ours - theirs, 0)
 
 
 def cost() -> None:

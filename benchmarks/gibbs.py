@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 from scipy import stats
 from scipy.linalg import cho_factor, cho_solve, cholesky
+from threadpoolctl import threadpool_limits
 
 import hpipe
 from benchmarks.timing import CORES, at_least, at_most, machine, once, verdict
@@ -40,7 +41,8 @@ def simulated(rho: float, precision: float) -> tuple[np.ndarray, np.ndarray]:
 def dense_sampler(x: np.ndarray, y: np.ndarray, draws: int, warmup: int) -> dict[str, np.ndarray]:
     """The same three updates with dense Cholesky factors, each made only when it must be.
 
-    Variance and range move with f integrated out, then f is drawn, and then the nugget.
+    Variance and range move with f integrated out, then f is drawn, and then the nugget. Products
+    avoid NumPy's BLAS, whose idle threads would spin on the cores that SciPy's needs.
     """
     rng, n, every = np.random.default_rng(1), len(x), np.concatenate([x, TARGETS])
     halved, kept = -((every[:, None] - every) ** 2) / 2, []
@@ -64,12 +66,23 @@ def dense_sampler(x: np.ndarray, y: np.ndarray, draws: int, warmup: int) -> dict
             logs, shape, root, prior_root = trial, tried, other_root, None
         if prior_root is None:
             prior_root = cholesky(shape + 1e-10 * np.eye(len(every)), True, check_finite=False)
-        f = np.exp(logs[0] / 2) * (prior_root @ rng.standard_normal(len(every)))
+        f = np.exp(logs[0] / 2) * np.einsum("ij,j", prior_root, rng.standard_normal(len(every)))
         gap = y - f[:n] - np.sqrt(nugget) * rng.standard_normal(n)
-        f += np.exp(logs[0]) * (shape[:, :n] @ cho_solve(root, gap, check_finite=False))
+        weights = cho_solve(root, gap, check_finite=False)
+        f += np.exp(logs[0]) * np.einsum("ij,j", shape[:, :n], weights)
         nugget = (0.01 + ((y - f[:n]) ** 2).sum() / 2) / rng.gamma(1 + n / 2)
         kept.append([*logs, np.log(nugget), *f[n:]])
     return np.array(kept[warmup:]).T
+
+
+def best_threads(x: np.ndarray, y: np.ndarray) -> int:
+    """Return the count of BLAS threads with which the dense sampler is fastest."""
+
+    def seconds(count: int) -> float:
+        with threadpool_limits(count):
+            return once(lambda: dense_sampler(x, y, 40, 0))[0]
+
+    return min(range(1, CORES + 1), key=seconds)
 
 
 def ours(x: np.ndarray, y: np.ndarray, **options):
@@ -82,9 +95,10 @@ def table() -> None:
     ours(*simulated(1, 1), draws=5, warmup=5)
     for rho, precision in ((0.25, 30), (0.25, 2), (2, 30), (2, 2)):
         x, y, lengths = *simulated(rho, precision), {"draws": 700, "warmup": 100}
-        dense_seconds, dense = once(
-            lambda x=x, y=y, lengths=lengths: dense_sampler(x, y, **lengths), "dense"
-        )
+        with threadpool_limits(best_threads(x, y)):
+            dense_seconds, dense = once(
+                lambda x=x, y=y, lengths=lengths: dense_sampler(x, y, **lengths), "dense"
+            )
         seconds, found = once(lambda x=x, y=y, lengths=lengths: ours(x, y, **lengths), "hpipe")
         fast = np.vstack([np.log([found[name].values[0] for name in PRIORS]), found.f.values[0].T])
         squares = sum(
