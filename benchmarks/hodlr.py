@@ -47,7 +47,7 @@ def george() -> None:
             error = abs(theirs() / exact - 1)
             tol = next((tol for tol in ours if errors[tol] <= max(error, 1e-14)), min(ours))
             calls = {"george": theirs, "hpipe": lambda obs=ours[tol]: hpipe.loglik(MODEL, obs)}
-            seconds = side_by_side(calls)
+            seconds = side_by_side(calls, 9)
             print(
                 f"{seconds}: errors {error:.0e} at tol {their_tol:g}, {errors[tol]:.0e} at {tol:g}"
             )

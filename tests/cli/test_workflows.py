@@ -106,6 +106,14 @@ def test_the_shipped_workflows_are_valid(path):
     assert read_workflow(str(path)).model is not None
 
 
+@pytest.mark.slow
+def test_the_kepler_workflow_finds_the_stars_rotation(run, data):
+    workflow = Path(__file__).parents[2] / "workflows/kepler.toml"
+    run(f"run {workflow} --source {data}/kepler/kic1430163_q07.csv.gz --out results")
+    spots = hpipe.Model.load("results/model.json").kernel.terms[0]
+    assert spots.period == pytest.approx(4.15, abs=0.02) and spots.gamma > 1
+
+
 def test_a_guessed_encoding_is_shown(tmp_path):
     (tmp_path / "w.toml").write_text('title = "Zürich"' + WORKFLOW, "latin-1")
     with pytest.warns(hpipe.HpipeWarning, match="Latin-1.*Zürich"):
