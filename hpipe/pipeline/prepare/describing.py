@@ -21,6 +21,7 @@ from hpipe.pipeline.blocks import (
 from hpipe.pipeline.prepare.census import Census, sampled_terms, take_census
 from hpipe.pipeline.prepare.sampling import usual_scales
 from hpipe.pipeline.prepare.scales import Scales, given_scales, model_shapes
+from hpipe.readers.conventions.classes import warn_of_twins
 from hpipe.readers.observed import with_terms
 from hpipe.readers.sites import Sites
 from hpipe.runtime.graph import Where
@@ -50,6 +51,10 @@ def counted(
         )
     if (terms := sampled_terms(sites, census)) != sites.terms:
         return counted(with_terms(sites, terms, codes), codes, anomalies)
+    for term in terms:
+        warn_of_twins(f"The classes of {term.name!r}", term.classes or ())
+    warn_of_twins("The variables", sites.geometry.kinds.variables)
+    warn_of_twins("The instruments", sites.geometry.kinds.instruments)
     if not np.isnan(codes).any():
         for column, extremes in census.extremes.items():
             extremes.check(column)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+import unicodedata
+import warnings
 from typing import Any
 
 import dask.array as da
@@ -10,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hpipe.errors import DataError
+from hpipe.errors import DataError, HpipeWarning
 from hpipe.model.covariates import Covariate
 from hpipe.readers.conventions.measures import check_sound
 from hpipe.readers.coordinates import is_time
@@ -58,6 +60,20 @@ def classes_in(name: str, variable: xr.Variable) -> tuple[str, ...]:
             "Merge some, or make it numbers if it is a quantity."
         )
     return tuple(sorted(labels, key=lambda one: (len(one) if one.isdigit() else np.inf, one)))
+
+
+def warn_of_twins(what: str, labels: tuple[str, ...]) -> None:
+    """Warn of labels that differ only in case, spacing, width or a last full stop."""
+    first: dict[str, str] = {}
+    for label in labels:
+        bare = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if first.setdefault(bare, label) != label:
+            warnings.warn(
+                f"{what} include both {first[bare]!a} and {label!a}, which are kept apart. If "
+                "they mean the same, spell them alike.",
+                HpipeWarning,
+                stacklevel=4,
+            )
 
 
 def indicators(term: Covariate, variable: xr.Variable) -> dict[str, xr.Variable]:
