@@ -107,6 +107,7 @@ def test_the_shipped_workflows_are_valid(path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:kernel.1..variance and kernel.1..range are not identified")
 def test_the_kepler_workflow_finds_the_stars_rotation(run, data):
     workflow = Path(__file__).parents[2] / "workflows/kepler.toml"
     run(f"run {workflow} --source {data}/kepler/kic1430163_q07.csv.gz --out results")
